@@ -1,0 +1,1 @@
+"""The `lod-hpc` command: arguments and case files become calls of the public API."""
