@@ -1,0 +1,1 @@
+"""Linear algebra: nested dissection on dense blocks, and the PETSc solvers around it."""

@@ -1,0 +1,327 @@
+/* Multifrontal Cholesky factorisation in nested-dissection order.
+
+   The matrix is a sum of cliques: sets of variables that all couple, such as the nodes of a
+   fine cell or the rim of a coarse element. Cliques are bisected by their centres. Each node
+   of that tree is a dense front, which eliminates the variables that no clique outside it has.
+
+   Variables are renamed to their position in the elimination order, so every list of rows is
+   ascending. Matrices are column-major lower triangles. See dissection.py for the interface. */
+
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef void (*Routine)(void *, ...);
+static Routine potrf, trsm, syrk, gemm;
+static double one = 1, minus_one = -1, zero = 0;
+
+void use_blas(void **routines)
+{
+    potrf = (Routine)routines[0], trsm = (Routine)routines[1];
+    syrk = (Routine)routines[2], gemm = (Routine)routines[3];
+}
+
+typedef struct {
+    int first_clique, end_clique; /* its range in Plan.cliques */
+    int children[2];              /* -1 in a leaf */
+    int side;                     /* parent and child use opposite stacks, so nothing is moved */
+    int first_pivot, pivots;      /* the variables that it eliminates */
+    int rest, *rows;              /* the variables that it passes on */
+    int64_t panel, update;        /* offsets of its factor columns and of its Schur complement */
+} Front;
+
+typedef struct {
+    int size, front_count, widest, leaf_size, dimension;
+    int *starts, *variables;      /* clique c is variables[starts[c] : starts[c + 1]] */
+    int *cliques;                 /* in tree order */
+    Front *fronts;                /* children before parents */
+    int64_t factor_size, stack_size[2];
+    double flops;
+} Plan;
+
+typedef struct { double key; int index; } Keyed;
+
+static int by_key(const void *first, const void *second)
+{
+    const Keyed *a = first, *b = second;
+    return a->key != b->key ? (a->key > b->key) - (a->key < b->key) : a->index - b->index;
+}
+
+static int ascending(const void *a, const void *b) { return *(int *)a - *(int *)b; }
+
+/* Sort cliques along their longest axis, and return the cut: the widest gap near the middle. */
+static int bisect(int *cliques, int count, const double *centres, int dimension, Keyed *keyed)
+{
+    int axis = 0;
+    double longest = -1;
+    for (int a = 0; a < dimension; a++) {
+        double low = centres[cliques[0] * dimension + a], high = low;
+        for (int i = 1; i < count; i++) {
+            double x = centres[cliques[i] * dimension + a];
+            low = x < low ? x : low, high = x > high ? x : high;
+        }
+        if (high - low > longest) longest = high - low, axis = a;
+    }
+    for (int i = 0; i < count; i++)
+        keyed[i] = (Keyed){centres[cliques[i] * dimension + axis], cliques[i]};
+    qsort(keyed, count, sizeof *keyed, by_key);
+    int cut = count / 2;
+    double best = 0;
+    for (int i = 0; i < count; i++) {
+        cliques[i] = keyed[i].index;
+        if (4 * i < count || 4 * i > 3 * count) continue;
+        double score = (keyed[i].key - keyed[i - 1].key) / (count + 4.0 * abs(2 * i - count));
+        if (score > best) best = score, cut = i;
+    }
+    return cut;
+}
+
+static int grow_tree(Plan *plan, int first, int end, int side, const double *centres, Keyed *keyed)
+{
+    Front front = {first, end, {-1, -1}, side};
+    if (end - first > plan->leaf_size) {
+        int cut = first + bisect(plan->cliques + first, end - first, centres, plan->dimension, keyed);
+        front.children[0] = grow_tree(plan, first, cut, !side, centres, keyed);
+        front.children[1] = grow_tree(plan, cut, end, !side, centres, keyed);
+    }
+    plan->fronts[plan->front_count] = front;
+    return plan->front_count++;
+}
+
+/* Give each variable from `kept` on to the smallest front that has all its cliques. The kept
+   ones come last, in their own order. */
+static void order_variables(Plan *plan, int clique_count, int kept, int *position)
+{
+    int *first = malloc(3 * (size_t)(plan->size + 1) * sizeof *first);
+    int *last = first + plan->size, *home = last + plan->size;
+    for (int v = 0; v < plan->size; v++) first[v] = -1;
+    for (int c = 0; c < clique_count; c++)
+        for (int i = plan->starts[plan->cliques[c]]; i < plan->starts[plan->cliques[c] + 1]; i++) {
+            int v = plan->variables[i];
+            if (v < 0) continue;
+            if (first[v] < 0) first[v] = c;
+            last[v] = c;
+        }
+    for (int v = kept; v < plan->size; v++) {
+        int f = plan->front_count - 1;
+        while (plan->fronts[f].children[0] >= 0) {
+            int cut = plan->fronts[plan->fronts[f].children[0]].end_clique;
+            if (first[v] < cut && last[v] >= cut) break;
+            f = plan->fronts[f].children[first[v] >= cut];
+        }
+        plan->fronts[home[v] = f].pivots++;
+    }
+    int next = 0;
+    for (Front *front = plan->fronts; front < plan->fronts + plan->front_count; front++)
+        front->first_pivot = next, next += front->pivots, front->pivots = 0;
+    for (int v = 0; v < plan->size; v++) {
+        Front *front = v < kept ? NULL : plan->fronts + home[v];
+        position[v] = front ? front->first_pivot + front->pivots++ : next + v;
+    }
+    for (int i = 0; i < plan->starts[clique_count]; i++)
+        if (plan->variables[i] >= 0) plan->variables[i] = position[plan->variables[i]];
+    free(first);
+}
+
+/* Find the rows that each front passes on, and lay out the memory. */
+static void find_rows(Plan *plan)
+{
+    int *seen = calloc(2 * (size_t)plan->size + 1, sizeof *seen), *found = seen + plan->size;
+    int64_t top[2] = {0, 0};
+    for (int f = 0; f < plan->front_count; f++) {
+        Front *front = plan->fronts + f;
+        int leaf = front->children[0] < 0, parts = leaf ? front->end_clique - front->first_clique : 2;
+        for (int part = 0; part < parts; part++) {
+            int *rows, count;
+            if (leaf) {
+                int *start = plan->starts + plan->cliques[front->first_clique + part];
+                rows = plan->variables + start[0], count = start[1] - start[0];
+            } else {
+                Front *child = plan->fronts + front->children[part];
+                rows = child->rows, count = child->rest;
+                top[child->side] -= (int64_t)count * count;
+            }
+            for (int i = 0; i < count; i++)
+                if (rows[i] >= front->first_pivot + front->pivots && seen[rows[i]] != f + 1)
+                    seen[rows[i]] = f + 1, found[front->rest++] = rows[i];
+        }
+        qsort(found, front->rest, sizeof *found, ascending);
+        front->rows = memcpy(malloc((front->rest + 1) * sizeof *found), found, front->rest * sizeof *found);
+
+        int64_t k = front->pivots, u = front->rest;
+        front->panel = plan->factor_size, plan->factor_size += k * (k + u);
+        front->update = top[front->side], top[front->side] += u * u;
+        if (top[front->side] > plan->stack_size[front->side]) plan->stack_size[front->side] = top[front->side];
+        if (k + u > plan->widest) plan->widest = k + u;
+        plan->flops += (double)k * (k * k / 3.0 + k * u + u * u);
+    }
+    free(seen);
+}
+
+/* `figures` receives: entries of the factor, entries of the workspace, flops, widest front. */
+Plan *analyse(int size, int kept, int clique_count, const int *starts, const int *variables,
+              int dimension, const double *centres, int leaf_size, int *position, double *figures)
+{
+    Plan *plan = calloc(1, sizeof *plan);
+    size_t start_bytes = (clique_count + 1) * sizeof(int), bytes = starts[clique_count] * sizeof(int);
+    plan->size = size, plan->leaf_size = leaf_size, plan->dimension = dimension;
+    plan->starts = memcpy(malloc(start_bytes), starts, start_bytes);
+    plan->variables = memcpy(malloc(bytes + 1), variables, bytes);
+    plan->cliques = malloc(start_bytes);
+    plan->fronts = malloc(2 * (size_t)clique_count * sizeof(Front));
+    for (int c = 0; c < clique_count; c++) plan->cliques[c] = c;
+    Keyed *keyed = malloc(clique_count * sizeof *keyed);
+    grow_tree(plan, 0, clique_count, 0, centres, keyed);
+    free(keyed);
+    order_variables(plan, clique_count, kept, position);
+    find_rows(plan);
+    figures[0] = plan->factor_size, figures[1] = plan->stack_size[0] + plan->stack_size[1];
+    figures[2] = plan->flops, figures[3] = plan->widest;
+    return plan;
+}
+
+void release(Plan *plan)
+{
+    for (int f = 0; f < plan->front_count; f++) free(plan->fronts[f].rows);
+    free(plan->fronts), free(plan->cliques), free(plan->variables), free(plan->starts), free(plan);
+}
+
+/* Where the entries come from: one dense block a clique, or one sparse matrix. */
+typedef struct {
+    const double **blocks;
+    const int *strides;
+    const int *column_starts, *rows, *sources; /* a lower triangle, in elimination order */
+    const double *values;                      /* its entry i is values[sources[i]] */
+} Entries;
+
+/* A window on a front: its rows and columns from `shift` on, for the columns below `end`. */
+typedef struct { double *data; int stride, shift, end; } Window;
+
+static void add_child(Window to, const Front *child, const double *update, const int *local, int *map)
+{
+    int count = child->rest;
+    for (int i = 0; i < count; i++) map[i] = local[child->rows[i]] - to.shift;
+    for (int j = 0; j < count && map[j] + to.shift < to.end; j++) {
+        if (map[j] < 0) continue;
+        double *restrict column = to.data + (int64_t)map[j] * to.stride;
+        const double *restrict source = update + (int64_t)j * count;
+        for (int i = j; i < count; i++) column[map[i]] += source[i];
+    }
+}
+
+static void add_block(Window to, const Plan *plan, const Entries *entries, int clique,
+                      const int *local, int *map, int *source_of)
+{
+    const int *variables = plan->variables + plan->starts[clique];
+    int count = 0, size = plan->starts[clique + 1] - plan->starts[clique];
+    /* A counting sort by row of the front, so that only the lower triangle is touched. */
+    for (int row = 0; row < to.stride; row++) source_of[row] = -1;
+    for (int i = 0; i < size; i++)
+        if (variables[i] >= 0 && local[variables[i]] >= to.shift) source_of[local[variables[i]] - to.shift] = i;
+    for (int row = 0; row < to.stride; row++)
+        if (source_of[row] >= 0) map[count] = row, source_of[count++] = source_of[row];
+    for (int j = 0; j < count && map[j] + to.shift < to.end; j++) {
+        double *restrict column = to.data + (int64_t)map[j] * to.stride;
+        const double *restrict source = entries->blocks[clique] + (int64_t)source_of[j] * entries->strides[clique];
+        for (int i = j; i < count; i++) column[map[i]] += source[source_of[i]];
+    }
+}
+
+static void assemble(Window to, const Plan *plan, const Front *front, const Entries *entries,
+                     double *const *stacks, const int *local, int *scratch)
+{
+    if (front->children[0] >= 0)
+        for (int c = 0; c < 2; c++) {
+            const Front *child = plan->fronts + front->children[c];
+            add_child(to, child, stacks[child->side] + child->update, local, scratch);
+        }
+    else if (entries->blocks)
+        for (int c = front->first_clique; c < front->end_clique; c++)
+            add_block(to, plan, entries, plan->cliques[c], local, scratch, scratch + plan->widest);
+}
+
+static void add_sparse(Window to, const Entries *entries, int first, const int *local)
+{
+    for (int j = 0; j < to.end - to.shift; j++)
+        for (int i = entries->column_starts[first + j]; i < entries->column_starts[first + j + 1]; i++)
+            to.data[(int64_t)j * to.stride + local[entries->rows[i]] - to.shift] += entries->values[entries->sources[i]];
+}
+
+/* Returns 0, or 1 if the matrix is not positive definite. The Schur complement on the kept
+   variables is left at the start of `work`. */
+static int factorise(const Plan *plan, const Entries *entries, double *factor, double *work)
+{
+    double *stacks[2] = {work, work + plan->stack_size[0]};
+    int *local = malloc((plan->size + 2 * (size_t)plan->widest + 1) * sizeof *local), failed = 0;
+    for (int f = 0; f < plan->front_count && !failed; f++) {
+        const Front *front = plan->fronts + f;
+        int k = front->pivots, u = front->rest, height = k + u;
+        double *panel = factor + front->panel, *update = stacks[front->side] + front->update;
+        for (int i = 0; i < k; i++) local[front->first_pivot + i] = i;
+        for (int i = 0; i < u; i++) local[front->rows[i]] = k + i;
+
+        Window left = {panel, height, 0, k}, right = {update, u, k, height};
+        memset(panel, 0, (size_t)k * height * sizeof *panel);
+        assemble(left, plan, front, entries, stacks, local, local + plan->size);
+        if (entries->values) add_sparse(left, entries, front->first_pivot, local);
+        if (k) potrf("L", &k, panel, &height, &failed);
+        if (k && u) {
+            trsm("R", "L", "T", "N", &u, &k, &one, panel, &height, panel + k, &height);
+            syrk("L", "N", &u, &k, &minus_one, panel + k, &height, &zero, update, &u);
+        } else
+            memset(update, 0, (size_t)u * u * sizeof *update);
+        assemble(right, plan, front, entries, stacks, local, local + plan->size);
+        if (entries->values && f == plan->front_count - 1) add_sparse(right, entries, plan->size - u, local);
+    }
+    free(local);
+    return failed != 0;
+}
+
+int factorise_blocks(const Plan *plan, const double **blocks, const int *strides, double *factor, double *work)
+{
+    return factorise(plan, &(Entries){blocks, strides}, factor, work);
+}
+
+int factorise_sparse(const Plan *plan, const int *column_starts, const int *rows, const int *sources,
+                     const double *values, double *factor, double *work)
+{
+    return factorise(plan, &(Entries){NULL, NULL, column_starts, rows, sources, values}, factor, work);
+}
+
+static int is_zero(const double *x, int64_t count)
+{
+    for (int64_t i = 0; i < count; i++)
+        if (x[i] != 0) return 0;
+    return 1;
+}
+
+/* In both sweeps x is row-major [position, width], and `work` has widest * width entries. */
+void forward(const Plan *plan, const double *factor, double *x, int width, double *work)
+{
+    for (const Front *front = plan->fronts; front < plan->fronts + plan->front_count; front++) {
+        int k = front->pivots, u = front->rest, height = k + u;
+        const double *panel = factor + front->panel;
+        double *head = x + (int64_t)front->first_pivot * width;
+        if (is_zero(head, (int64_t)k * width)) continue; /* a patch is loaded on one element only */
+        trsm("R", "L", "T", "N", &width, &k, &one, panel, &height, head, &width);
+        if (!u) continue;
+        gemm("N", "T", &width, &u, &k, &one, head, &width, panel + k, &height, &zero, work, &width);
+        for (int i = 0; i < u; i++)
+            for (int j = 0; j < width; j++) x[(int64_t)front->rows[i] * width + j] -= work[(int64_t)i * width + j];
+    }
+}
+
+void backward(const Plan *plan, const double *factor, double *x, int width, double *work)
+{
+    for (int f = plan->front_count - 1; f >= 0; f--) {
+        const Front *front = plan->fronts + f;
+        int k = front->pivots, u = front->rest, height = k + u;
+        const double *panel = factor + front->panel;
+        double *head = x + (int64_t)front->first_pivot * width;
+        if (!k) continue;
+        for (int i = 0; i < u; i++)
+            for (int j = 0; j < width; j++) work[(int64_t)i * width + j] = x[(int64_t)front->rows[i] * width + j];
+        if (u) gemm("N", "N", &width, &k, &u, &minus_one, work, &width, panel + k, &height, &one, head, &width);
+        trsm("R", "L", "N", "N", &width, &k, &one, panel, &height, head, &width);
+    }
+}

@@ -1,0 +1,1 @@
+"""The multiscale basis, its Galerkin system, and the solves in it."""

@@ -1,0 +1,1 @@
+"""The method on one element and on one patch. No MPI."""

@@ -1,0 +1,1 @@
+"""Everything that Firedrake does: fine matrices, loads, meshes and expressions."""

@@ -1,0 +1,1 @@
+"""The coarse mesh, the fine lattice in each element, and the patches. NumPy only."""

@@ -1,0 +1,1 @@
+"""Results as arrays, pictures and ParaView files."""

@@ -1,0 +1,1 @@
+"""Who owns what, how ranks exchange it, and how they fail together."""
