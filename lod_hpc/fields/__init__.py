@@ -1,0 +1,1 @@
+"""Coefficients and sources: cell values on grids, formulas and generators."""
