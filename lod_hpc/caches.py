@@ -15,10 +15,27 @@ def cache_folder() -> Path:
         if not _make_writable(folder):
             raise InputError(f"cannot write to {folder}. Set LOD_HPC_CACHE to a writable folder.")
         return folder
+    return _user_cache() or _private_temporary_folder()
+
+
+def redirect_caches() -> None:
+    """Move Firedrake's caches into ours, if $LOD_HPC_CACHE is set or home is read-only.
+
+    Firedrake reads these variables when it is imported, so a later call does not move its caches.
+    """
+    if not os.environ.get("LOD_HPC_CACHE") and _user_cache():
+        return
+    folder = cache_folder()
+    os.environ["LOD_HPC_CACHE"] = os.environ["XDG_CACHE_HOME"] = str(folder)
+    os.environ.setdefault("PYOP2_CACHE_DIR", str(folder / "pyop2"))
+    os.environ.setdefault("FIREDRAKE_TSFC_KERNEL_CACHE_DIR", str(folder / "tsfc"))
+    if not os.access(os.path.expanduser("~"), os.W_OK):
+        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))  # or Matplotlib warns
+
+
+def _user_cache() -> Path | None:
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "lod-hpc"
-    if folder.is_absolute() and _make_writable(folder):
-        return folder
-    return _private_temporary_folder()
+    return folder if folder.is_absolute() and _make_writable(folder) else None
 
 
 def _make_writable(folder: Path, mode: int = 0o777) -> bool:

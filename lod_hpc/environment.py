@@ -5,6 +5,7 @@ import sys
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from lod_hpc.caches import redirect_caches
 from lod_hpc.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _RANK_COUNT_VARIABLES = {
 
 
 def require_firedrake() -> None:
-    """Say how to get Firedrake if it is missing. Imports nothing, so it costs no time."""
+    """Make ready to import Firedrake, or say how to get it. Imports nothing, so it is quick."""
     missing = [name for name in ("firedrake", "petsc4py", "mpi4py") if find_spec(name) is None]
     if missing:
         raise InputError(
@@ -30,6 +31,7 @@ def require_firedrake() -> None:
             "Or install it (https://www.firedrakeproject.org/install), activate its environment "
             "and install lod-hpc there."
         )
+    redirect_caches()
 
 
 def announced_launch() -> tuple[str, int] | None:
