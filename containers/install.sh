@@ -65,6 +65,9 @@ install_system_packages() {
                 "Ask an administrator to run:"$'\n'"    apt-get install ${missing[*]}"
         as_root=(sudo)
     fi
+    # apt refuses to work after an interrupted run of its own, until this has finished it.
+    [[ -z $(ls -A /var/lib/dpkg/updates) ]] || step "finishing an interrupted apt-get" \
+        "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive dpkg --configure --pending
     step "updating the list of system packages" "${as_root[@]}" apt-get update
     step "installing ${#missing[@]} system packages" "${as_root[@]}" \
         env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "${missing[@]}"
