@@ -1,0 +1,80 @@
+# shellcheck shell=bash source-path=SCRIPTDIR
+# What the job scripts share. Their two arguments, from slurm/submit: the checkout and the folder.
+checkout=$1 folder=$2
+warned=false
+trap 'warned=true' USR1
+# shellcheck source=settings.sh
+source "$folder/settings.sh"
+set -euo pipefail
+
+# What the job got, which options of sbatch may have made differ from the settings.
+nodes=$SLURM_JOB_NUM_NODES
+ranks=${SLURM_NTASKS:-$((nodes * SLURM_NTASKS_PER_NODE))}
+lod_hpc=("$checkout/run" lod-hpc)
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+say() { echo "$(date '+%F %T') $*" >&2; }
+on_each_node() { srun --mpi=none --nodes "$SLURM_JOB_NUM_NODES" --ntasks "$SLURM_JOB_NUM_NODES" --ntasks-per-node 1 "$@"; }
+
+remove_caches() {
+    trap - EXIT
+    on_each_node rm -rf "$LOD_HPC_CACHE" || true
+}
+
+requeue() {
+    remove_caches
+    if ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
+        say "unfinished after $most_restarts restarts. Submit the job again to go on."
+        exit 75
+    fi
+    say "stopped before the time limit: requeueing"
+    # The plain number of an array's last task would stand for the whole array.
+    local job=$SLURM_JOB_ID
+    [[ -z ${SLURM_ARRAY_JOB_ID-} ]] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+    scontrol requeue "$job" || say "this cluster does not requeue. Submit the job again to go on."
+    exit 75
+}
+
+# launch COMMAND...: runs it on $ranks ranks, and requeues the job if the time runs out.
+launch() {
+    if $warned; then requeue; fi
+    local launcher status=0
+    start_ranks "$@" &  # bash handles a signal only while it waits for a background process
+    launcher=$!
+    trap 'warned=true; kill -USR1 "$launcher" 2>/dev/null || true' USR1
+    while kill -0 "$launcher" 2>/dev/null; do wait "$launcher" || true; done
+    wait "$launcher" || status=$?
+    trap 'warned=true' USR1
+    # Ranks with nothing to record, as while they start, die of the signal instead of giving 75.
+    if ((status == 75)) || { $warned && ((status != 0)); }; then requeue; fi
+    ((status == 0)) || exit "$status"
+}
+
+# solve_into FILE ARGUMENTS...: FILE gets the JSON of a finished solve, and of no other.
+solve_into() {
+    launch "${lod_hpc[@]}" solve "${@:2}" --json >"$1.part"
+    mv "$1.part" "$1"
+}
+
+# One process compiles the kernels, and every node unpacks them onto its own disk. Restarts and
+# the other tasks of an array reuse the archive. Firedrake compiles for the processor at hand.
+warm_caches() {
+    local archive
+    archive=$folder/kernels-$(grep -m 1 -E '^(flags|Features|cpu\s)' /proc/cpuinfo | cksum | cut -d ' ' -f 1).tar
+    on_each_node mkdir -m 700 "$LOD_HPC_CACHE"
+    trap remove_caches EXIT
+    {
+        flock 9 || true  # on a file system without locks, tasks that start together each compile
+        if [[ ! -e $archive ]]; then
+            say "compiling the kernels"
+            nodes=1 ranks=1 launch "${lod_hpc[@]}" solve "${warm_up[@]}" --json >/dev/null
+            tar -cf "$archive.$SLURM_JOB_ID" -C "$LOD_HPC_CACHE" .
+            mv "$archive.$SLURM_JOB_ID" "$archive"
+        fi
+    } 9>"$folder/.kernels.lock"
+    on_each_node tar -xf "$archive" -C "$LOD_HPC_CACHE"
+}
+
+# Code is loaded from this folder, so it has a name that nobody can take beforehand.
+LOD_HPC_CACHE=$(mktemp --dry-run "$scratch/lod-hpc-$SLURM_JOB_ID-XXXXXXXX")
+export LOD_HPC_CACHE
