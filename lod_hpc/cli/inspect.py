@@ -1,0 +1,129 @@
+"""`lod-hpc inspect`: show what a data file holds, and how to solve with it."""
+
+import argparse
+import json
+import math
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lod_hpc.cli.file_flags import add_file_flags, file_options
+
+if TYPE_CHECKING:
+    from lod_hpc.fields.grid import GridField
+    from lod_hpc.fields.statistics import Statistics
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the file and the flags of the command."""
+    parser.add_argument("file", metavar="FILE", help="a coefficient or a source")
+    add_file_flags(parser)
+    parser.add_argument(
+        "--dimension", type=int, choices=(1, 2, 3), help="settles array shapes such as (n, 2, 2)"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead")
+    parser.add_argument(
+        "--output",
+        action="append",
+        metavar="FILE",
+        help="write the values (.npy) or a picture (.png); repeatable",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Read the file and report on it. Returns the exit status."""
+    from lod_hpc.fields.statistics import statistics_of
+    from lod_hpc.files import read_field
+    from lod_hpc.files.export import check_output, write_field
+
+    outputs = [Path(output) for output in arguments.output or ()]
+    for output in outputs:
+        check_output(output)
+    options = file_options(arguments)
+    if arguments.dimension is not None:
+        options["dimension"] = arguments.dimension
+    field = read_field(arguments.file, **options)
+    components = statistics_of(field)
+    for output in outputs:
+        write_field(field, output)
+    for notice in field.notices:
+        print(f"notice: {notice}", file=sys.stderr)
+    report = _report(field, components, options)
+    print(json.dumps(report) if arguments.json else _summary(field, components, report))
+    return 0
+
+
+def _report(
+    field: "GridField", components: list["Statistics"], options: dict[str, Any]
+) -> dict[str, Any]:
+    first = components[0]
+    low = min(component.minimum for component in components)
+    high = max(component.maximum for component in components)
+    contrast = high / low if low > 0 else math.inf
+    return {
+        "shape": field.shape,
+        "axes": ["xyz"[axis] for axis in field.axes],
+        "size": field.size,
+        "origin": field.edges and [float(edges[0]) for edges in field.edges],
+        "kind": ("scalar", "diagonal", "matrix")[len(field.value_shape)],
+        "min": first.minimum if first.finite else None,
+        "max": first.maximum if first.finite else None,
+        "mean": first.mean if first.finite else None,
+        "contrast": contrast if math.isfinite(contrast) else None,
+        "zeros": sum(component.zeros for component in components),
+        "not_finite": sum(math.prod(field.shape) - component.finite for component in components),
+        "labels": first.labels and {f"{k:.10g}": first.labels[k] for k in sorted(first.labels)},
+        "notices": field.notices,
+        "solve": _solve_line(field, components, options),
+    }
+
+
+def _solve_line(field: "GridField", components: list["Statistics"], options: dict[str, Any]) -> str:
+    """A command that runs as it is, with example values where zeros need them."""
+    options = dict(options)
+    labels = sorted(components[0].labels or ())
+    if any(component.zeros for component in components):
+        if len(components) == 1 and len(labels) > 1 and "phases" not in options:
+            exponents = (3 * (index / (len(labels) - 1) - 1) for index in range(len(labels)))
+            options["phases"] = ",".join(
+                f"{label:.10g}={10**exponent:.2g}"
+                for label, exponent in zip(labels, exponents, strict=True)
+            )
+        else:
+            options["floor"] = f"{1e-6 * max(c.maximum for c in components) or 1:.1g}"
+    words = ["lod-hpc", "solve"]
+    for name, value in {"coefficient": field.name, **options}.items():
+        words += [f"--{name}={value}"] if str(value).startswith("-") else [f"--{name}", str(value)]
+    return shlex.join(words)
+
+
+def _summary(field: "GridField", components: list["Statistics"], report: dict[str, Any]) -> str:
+    cells = math.prod(field.shape)
+    lengths = "none in the file; --size defaults to 1"
+    if field.size is not None:
+        lengths = "x".join(f"{length:.10g}" for length in field.size)
+        lengths += ", from (" + ", ".join(f"{start:.10g}" for start in report["origin"]) + ")"
+    rows = [
+        ("file", field.name),
+        ("grid", f"{'x'.join(map(str, field.shape))} cells along {', '.join(report['axes'])}"),
+        ("lengths", lengths),
+        ("values", report["kind"]),
+    ]
+    for axis, part in zip(report["axes"], components, strict=False):
+        title = "range" if not field.value_shape else f"range k{axis * len(field.value_shape)}"
+        if part.finite:
+            rows.append((title, f"{part.minimum:.6g} to {part.maximum:.6g}, mean {part.mean:.6g}"))
+    contrast = report["contrast"]
+    rows.append(
+        ("contrast", f"{contrast:.3g}" if contrast else "none: not all values are positive")
+    )
+    if report["labels"]:
+        shares = (f"{label} ({count / cells:.1%})" for label, count in report["labels"].items())
+        rows.append(("labels", ", ".join(shares)))
+    if report["zeros"]:
+        rows.append(("zeros", f"{report['zeros']}; put your own values in the line below"))
+    if report["not_finite"] or any(component.minimum < 0 for component in components):
+        rows.append(("unusable", "a coefficient cannot be negative, infinite or NaN"))
+    rows.append(("solve", report["solve"]))
+    return "\n".join(f"{title:<10}{text}" for title, text in rows)

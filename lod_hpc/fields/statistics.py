@@ -1,0 +1,77 @@
+"""The range, mean and labels of a field, found block by block so that any size fits in memory."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lod_hpc.arrays import Floats
+from lod_hpc.fields.grid import GridField
+
+MAX_LABELS = 16
+_BLOCK_CELLS = 2**20
+
+
+@dataclass
+class Statistics:
+    """Of the finite values of one component. `labels` counts them, unless there are many."""
+
+    minimum: float = math.inf
+    maximum: float = -math.inf
+    mean: float = 0.0
+    finite: int = 0
+    zeros: int = 0
+    labels: Counter[float] | None = None
+
+    def add(self, values: Floats) -> None:
+        """Take in one more block."""
+        values = values[np.isfinite(values)]
+        if not values.size:
+            return
+        if not self.finite:
+            self.labels = Counter()
+        self.finite += values.size
+        self.zeros += int(np.count_nonzero(values == 0))
+        self.minimum = min(self.minimum, float(values.min()))
+        self.maximum = max(self.maximum, float(values.max()))
+        # Dividing first keeps the sum of the largest floats finite.
+        self.mean *= 1 - values.size / self.finite
+        self.mean += float((values / self.finite).sum())
+        if self.labels is not None:
+            labels, counts = np.unique(values, return_counts=True)
+            few = slice(MAX_LABELS + 1)
+            self.labels.update(dict(zip(labels[few].tolist(), counts[few].tolist(), strict=True)))
+            self.labels = self.labels if len(self.labels) <= MAX_LABELS else None
+
+
+def windows_of(field: GridField) -> Iterator[tuple[slice, ...]]:
+    """Windows, x first, that cover the field in the order in which its cells are stored."""
+    steps: list[int] = []
+    for count in field.shape:
+        steps.append(min(count, max(1, _BLOCK_CELLS // math.prod(steps))))
+    parts = [
+        [slice(start, start + step) for start in range(0, count, step)]
+        for count, step in zip(field.shape, steps, strict=True)
+    ]
+    return (window[::-1] for window in itertools.product(*parts[::-1]))
+
+
+def diagonal_of(field: GridField, window: tuple[slice, ...]) -> Floats:
+    """[z, y, x, component]: the scalar alone, or the diagonal."""
+    values = field.read(window)
+    if len(field.value_shape) == 2:
+        return values.diagonal(axis1=-2, axis2=-1)
+    return values if field.value_shape else values[..., np.newaxis]
+
+
+def statistics_of(field: GridField) -> list[Statistics]:
+    """One entry for a scalar, and otherwise one for each diagonal component."""
+    components = [Statistics() for _ in range(max(field.value_shape, default=1))]
+    for window in windows_of(field):
+        values = diagonal_of(field, window)
+        for index, component in enumerate(components):
+            component.add(values[..., index])
+    return components

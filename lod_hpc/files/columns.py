@@ -1,0 +1,36 @@
+"""Tables with one row a cell and named columns, as in GSLIB files and CSV files with a header."""
+
+import math
+from collections.abc import Sequence
+
+from lod_hpc.fields.grid import describe_shape
+from lod_hpc.files import scattered
+from lod_hpc.files.contents import Contents, choose, left_out, share_equal
+from lod_hpc.files.rows import Rows
+
+
+def read_columns(
+    rows: Rows, names: Sequence[str], counts: tuple[int, ...] | None, field: str | None
+) -> Contents:
+    """Place rows by their coordinates if they have any, else with x running fastest in `counts`."""
+    width = len(names)
+    # One variable may be written several to a line.
+    table = rows.values[:, None] if width == 1 else rows.rectangle("Complete the row.", width)
+    lines = rows.line_of_each_value()[::width]
+    coordinates, are_lengths = scattered.coordinate_columns(names)
+    # Equal names stay apart, so that none is chosen in place of another.
+    labels = [f"{n} #{i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
+    others = [label for i, label in enumerate(labels) if i not in coordinates and label]
+    chosen = choose(others, field, rows.name)
+    columns = [table[:, labels.index(label)] for label in chosen]
+    if counts is not None and len(table) != math.prod(counts):
+        needed = width * math.prod(counts)
+        raise rows.wrong_count(f"{describe_shape(counts)} cells need {needed}")
+    if coordinates:
+        contents = scattered.gather(table[:, coordinates], columns, lines, rows.name, are_lengths)
+    else:
+        shape = counts[::-1] if counts else (len(table),)
+        arrays = share_equal([column.reshape(shape).copy() for column in columns])
+        contents = Contents(arrays, lines=lines.reshape(shape))
+    contents.notices += left_out(others, chosen, field)
+    return contents

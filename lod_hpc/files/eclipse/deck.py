@@ -1,0 +1,162 @@
+"""Going through a deck's keywords in order."""
+
+import os
+import re
+from pathlib import Path
+
+from lod_hpc.errors import InputError
+from lod_hpc.fields.grid import describe_shape
+from lod_hpc.files.eclipse import keywords
+from lod_hpc.files.eclipse.includes import Includes
+from lod_hpc.files.eclipse.properties import Properties, refusal
+from lod_hpc.files.eclipse.scanner import Scanner
+from lod_hpc.files.numbers import is_number, number_of
+
+
+class Deck:
+    """A deck after its last keyword.
+
+    Attributes:
+        properties: its arrays, or None if it never gave dimensions.
+        least_pore_volume: MINPV in cubic length units, and its place.
+        notices: what was passed over.
+    """
+
+    def __init__(self, text: str, path: Path, shape: tuple[int, ...] | None) -> None:
+        self.properties: Properties | None = None
+        self.least_pore_volume: tuple[float, str] | None = None
+        self.notices: list[str] = []
+        self._shape = shape
+        self._files = Includes(text, path)
+        self._section = "GRID"
+        self._volume_unit = 1.0
+        while self._files.scanners:
+            scanner = self._files.scanners[-1]
+            keyword = self._next_keyword(scanner)
+            if keyword == "END":
+                break
+            if keyword is None or keyword == "ENDINC":
+                self._files.leave()
+            elif not self._steer(keyword, scanner):
+                self._apply(keyword, scanner)
+
+    def _next_keyword(self, scanner: Scanner) -> str | None:
+        """In the grid's sections every keyword counts. Elsewhere all but a few are passed over."""
+        if self._section in keywords.GRID_SECTIONS:
+            return scanner.keyword()
+        if self._section == "RUNSPEC":
+            return scanner.find(keywords.SIGNIFICANT)
+        return scanner.find(keywords.AFTER_GRID, alone=True)
+
+    def _is_after_grid(self) -> bool:
+        return self._section in keywords.OTHER_SECTIONS - {"RUNSPEC"}
+
+    def _steer(self, keyword: str, scanner: Scanner) -> bool:
+        """Follow a keyword that leaves the arrays alone, if it is one."""
+        if keyword in keywords.GRID_SECTIONS | keywords.OTHER_SECTIONS:
+            self._section = keyword
+            if self.properties is not None:
+                self.properties.box = self.properties.whole
+        elif keyword == "INCLUDE":
+            self._include(scanner)
+        elif keyword == "PATHS":
+            while len(items := scanner.record(keyword)) > 1:
+                self._files.aliases[f"${items[0]}"] = (items[1] or "").replace("\\", "/")
+        elif keyword == "SKIP":
+            place = scanner.place()
+            if scanner.find({"ENDSKIP"}) is None:
+                raise InputError(f"{place}: SKIP is not closed. End it with ENDSKIP.")
+        elif keyword == "TITLE":
+            scanner.skip_title()
+        elif keyword in keywords.PORE_VOLUME_UNITS:
+            self._volume_unit = keywords.PORE_VOLUME_UNITS[keyword]
+        elif keyword in keywords.HARMLESS_WITH_RECORD:
+            scanner.record(keyword)
+        else:
+            return keyword in keywords.HARMLESS_ALONE
+        return True
+
+    def _include(self, scanner: Scanner) -> None:
+        place = scanner.place()
+        items = scanner.record("INCLUDE", is_path=True)
+        if len(items) != 1 or not items[0] or len(items[0]) > 1000:
+            raise InputError(f"{place}: INCLUDE takes one path. Quote it, and end with a /.")
+        path = self._files.locate(items[0])
+        if self._is_after_grid() and not os.path.exists(path):
+            self.notices.append(f"{items[0]}, included in {self._section}, is missing")
+        else:
+            self._files.enter(path, place)
+
+    def _apply(self, keyword: str, scanner: Scanner) -> None:
+        place = scanner.place()
+        if keyword in keywords.REFUSED:
+            raise refusal(keyword, place)
+        if self._is_after_grid():
+            raise InputError(
+                f"{place}: {keyword} in the {self._section} section cannot be applied. "
+                "Move it to the GRID section, or remove it."
+            )
+        if keyword in ("DIMENS", "SPECGRID"):
+            self._set_dimensions(keyword, scanner.record(keyword), place)
+        elif keyword in ("MINPV", "MINPORV"):
+            given = [*scanner.record(keyword), None][0] or "1e-6"
+            if not is_number(given):
+                raise InputError(f"{place}: {keyword} takes a number, not {given!r}. Correct it.")
+            self.least_pore_volume = (number_of(given) * self._volume_unit, f"{place}: {keyword}")
+        elif keyword in ("BOX", "ENDBOX"):
+            grid = self._grid(keyword, place)
+            items = scanner.record(keyword) if keyword == "BOX" else []
+            grid.box = grid.box_from(items, grid.whole, place)
+        elif keyword in keywords.OPERATIONS:
+            grid = self._grid(keyword, place)
+            box = grid.box
+            while items := scanner.record(keyword):
+                box = grid.box_from(items[2:], box, scanner.place())
+                grid.operate(keyword, items, box, scanner.place())
+        else:
+            self._read_array(keyword, scanner, place)
+
+    def _read_array(self, keyword: str, scanner: Scanner, place: str) -> None:
+        is_known = keyword in keywords.CELL_ARRAYS | keywords.OTHER_ARRAYS
+        unknown = InputError(
+            f"{place}: the keyword {keyword[:40]} is unknown, and may change the result. "
+            "Remove it, or start the line with -- if it is a comment."
+        )
+        # Any other name with one number a cell is a property such as FACIES, for --field.
+        if not is_known and (re.match("PERM|MULT|TRAN", keyword) or not scanner.numbers_follow()):
+            raise unknown
+        grid = self._grid(keyword, place)
+        try:
+            grid.assign(keyword, scanner.array(keyword, grid.length_of(keyword)), place)
+        except InputError as error:
+            if is_known:
+                raise
+            raise unknown from error
+
+    def _set_dimensions(self, keyword: str, items: list[str | None], place: str) -> None:
+        if len(items) < 3 or not all(re.fullmatch("[0-9]{1,18}", item or "") for item in items[:3]):
+            raise InputError(f"{place}: {keyword} takes three whole numbers. Correct it.")
+        reservoirs, is_radial = [*items[3:], None, None][:2]
+        if reservoirs not in (None, "1") or (is_radial or "F").upper().startswith("T"):
+            raise InputError(
+                f"{place}: {keyword} asks for several reservoirs or a radial grid, which lod-hpc "
+                "cannot apply. Give one Cartesian grid."
+            )
+        counts = tuple(int(item or 0) for item in items[:3])
+        if self.properties is None:
+            self.properties = Properties(counts, f"{place}: {keyword}")
+        elif counts != self.properties.counts:
+            raise InputError(
+                f"{place}: {keyword} gives {describe_shape(counts)} cells, but the grid already "
+                f"has {describe_shape(self.properties.counts)}. Make the two agree."
+            )
+
+    def _grid(self, keyword: str, place: str) -> Properties:
+        if self.properties is None:
+            if self._shape is None:
+                raise InputError(
+                    f"{place}: {keyword} comes before any DIMENS or SPECGRID. "
+                    "Give --shape, or name the deck that includes this file."
+                )
+            self.properties = Properties([*self._shape, 1, 1][:3], "--shape")
+        return self.properties

@@ -1,0 +1,77 @@
+"""What each keyword means for the permeability field. A keyword in no table is refused."""
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+GRID_SECTIONS = _names("GRID EDIT")
+OTHER_SECTIONS = _names("RUNSPEC PROPS REGIONS SOLUTION SUMMARY SCHEDULE OPTIMIZE")
+
+PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
+WIDTHS = ("DX", "DY", "DZ")
+MULTIPLIERS = _names("MULTX MULTY MULTZ MULTX- MULTY- MULTZ-")
+# One value a cell, 1 unless given.
+FACTORS = MULTIPLIERS | _names("NTG ACTNUM MULTPV")
+# One value a cell, of which the lower layers may be left out.
+LAYERED = _names("DX DY DZ TOPS")
+CELL_ARRAYS = (
+    FACTORS
+    | LAYERED
+    | frozenset(PERMEABILITIES)
+    | _names("PORO PORV DEPTH MULTNUM FLUXNUM OPERNUM SATNUM FIPNUM PVTNUM EQLNUM")
+)
+OTHER_ARRAYS = _names("DXV DYV DZV COORD ZCORN")
+OPERATIONS = _names("EQUALS COPY MULTIPLY ADD MINVALUE MAXVALUE")
+
+# These leave a steady single-phase problem on a rectilinear grid as it is.
+HARMLESS_ALONE = _names(
+    "ECHO NOECHO WARN NOWARN INIT NEWTRAN OLDTRAN OLDTRANR NOGGF PINCHOUT NONNC DUMPFLUX RPTISOL "
+    "OIL WATER GAS DISGAS VAPOIL UNIFIN UNIFOUT FMTIN FMTOUT NOSIM"
+)
+HARMLESS_WITH_RECORD = _names(
+    "MAPAXES MAPUNITS GRIDUNIT GDORIENT GRIDFILE COORDSYS FILEUNIT PINCH PINCHXY MINNNCT JFUNC "
+    "RPTGRID RPTGRIDL RPTINIT MESSAGES MESSAGE DEBUG FORMFEED EXTRAPMS BOUNDARY START TABDIMS "
+    "EQLDIMS WELLDIMS REGDIMS GRIDOPTS FAULTDIM"
+)
+# Cubic length units in one unit of pore volume.
+PORE_VOLUME_UNITS = {"METRIC": 1.0, "LAB": 1.0, "PVT-M": 1.0, "FIELD": 5.614583}
+
+_REFUSED_BY_EFFECT = {
+    "defines faults, or seals them (FAULTS, MULTFLT)": "FAULTS MULTFLT THPRESFT",
+    "sets transmissibilities": "TRANX TRANY TRANZ TRANR TRANTHT TRANGL MULTREGT PERMAVE DZNET",
+    "connects cells that are not neighbours": "NNC EDITNNC EDITNNCR",
+    "adds an aquifer": "AQUNUM AQUCON AQUANCON AQUCT AQUNNC",
+    "refines or coarsens the grid locally": "CARFIN RADFIN RADFIN4 REFINE COARSEN AUTOCOAR",
+    "makes the grid radial or unstructured": "RADIAL SPIDER INRAD DR DRV DTHETA DTHETAV PEBI",
+    "adds a second porosity": "DUALPORO DUALPERM DPGRID",
+    "gives off-diagonal permeabilities": "PERMXY PERMYZ PERMZX",
+    "moves the corners of cells": "ADDZCORN EQLZCORN DEPTHZ",
+    "edits arrays by region or by formula": (
+        "EQUALREG MULTIREG ADDREG COPYREG COPYBOX OPERATE OPERATER"
+    ),
+    "deactivates cells": "MINPVV COLLAPSE USEFLUX",
+    "reads a binary file": "GDFILE IMPORT GETDATA PETGRID",
+    "makes the deck depend on the simulator": "SKIP100 SKIP300 PYINPUT COLUMNS",
+}
+REFUSED = {name: effect for effect, names in _REFUSED_BY_EFFECT.items() for name in names.split()}
+
+# All that matters in the sections that follow the grid's.
+AFTER_GRID = (
+    _names("INCLUDE END ENDINC SKIP MULTFLT MULTREGT TRANX TRANY TRANZ")
+    | GRID_SECTIONS
+    | OTHER_SECTIONS
+    | MULTIPLIERS
+    | frozenset(PERMEABILITIES)
+)
+# All that matters in RUNSPEC. Aquifers and the like show again in the grid section.
+SIGNIFICANT = (
+    AFTER_GRID
+    | CELL_ARRAYS
+    | OTHER_ARRAYS
+    | OPERATIONS
+    | _names("TITLE DIMENS SPECGRID PATHS BOX ENDBOX MINPV MINPORV")
+    | frozenset(PORE_VOLUME_UNITS)
+    | frozenset(REFUSED)
+)
+KNOWN = SIGNIFICANT | HARMLESS_ALONE | HARMLESS_WITH_RECORD

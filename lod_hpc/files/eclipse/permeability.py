@@ -1,0 +1,101 @@
+"""From a deck's arrays to the field that they describe."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lod_hpc.arrays import Flags, Floats
+from lod_hpc.errors import InputError
+from lod_hpc.files.contents import Contents, choose, left_out, share_equal
+from lod_hpc.files.eclipse import keywords
+from lod_hpc.files.eclipse.deck import Deck
+from lod_hpc.files.eclipse.geometry import edges_of
+from lod_hpc.files.eclipse.properties import Properties, describe_cells
+from lod_hpc.files.options import Options
+
+
+def read(text: str, path: Path, options: Options) -> Contents:
+    """The permeabilities of a deck, or the array that `--field` names."""
+    deck = Deck(text, path, options.shape)
+    grid, notices = deck.properties, deck.notices
+    names = [name for name in grid.arrays if name not in keywords.OTHER_ARRAYS] if grid else []
+    if grid is None or not names:
+        raise InputError(f"{path} has no PERMX, nor any other array of cell values. Add it.")
+    # An include file may hold just one property. A deck that lacks PERMX is incomplete.
+    is_lone = len(grid.arrays) == 1 and names[0] not in keywords.LAYERED | keywords.FACTORS
+    if options.field is None and "PERMX" not in names and not is_lone:
+        raise InputError(f"{path} has no PERMX. Add it, or give --field: {', '.join(names)}.")
+    chosen = choose(names, options.field, path)
+    arrays = {name: grid.complete(name) for name in chosen}
+    edges = edges_of(grid, notices)
+    components = [arrays[name] for name in chosen]
+    if options.field is None and "PERMX" not in names:
+        notices.append(f"there is no PERMX; read {chosen[0]}")
+    elif set(chosen) <= set(keywords.PERMEABILITIES):
+        if options.field is None:
+            components = _with_net_to_gross(grid, components, notices)
+        _refuse_multipliers(grid)
+        for inactive, cause in _inactive_cells(deck, grid, edges):
+            if options.floor is None:
+                raise InputError(
+                    f"{cause} makes {describe_cells(inactive)} inactive, and every cell needs a "
+                    "positive permeability. Give --floor, whose value they then take."
+                )
+            notices.append(f"{cause} makes {inactive.sum()} cells inactive; they take --floor")
+            components = [np.where(inactive, 0.0, values) for values in components]
+    unused = [name for name in names if name not in keywords.LAYERED | keywords.FACTORS]
+    notices += left_out(unused, chosen, options.field)
+    for axis, along in enumerate(edges or ()):
+        if edges and along[0] > along[-1]:
+            notices.append(f"{'xy'[axis]} falls along {'IJ'[axis]}; cells count from the lowest")
+            edges[axis] = along[::-1]
+            components = [np.flip(values, 2 - axis) for values in components]
+    return Contents(share_equal(components), edges, notices)
+
+
+def _with_net_to_gross(
+    grid: Properties, components: list[Floats], notices: list[str]
+) -> list[Floats]:
+    """Only the net thickness carries horizontal flow, as in Eclipse's transmissibilities."""
+    if absent := [name for name in keywords.PERMEABILITIES if name not in grid.arrays]:
+        notices.append(f"PERMX stands in for the missing {' and '.join(absent)}")
+    if "NTG" not in grid.arrays or (grid.complete("NTG") == 1).all():
+        return components
+    notices.append("PERMX and PERMY are multiplied by NTG")
+    kx, ky, kz = components * (3 // len(components))
+    return [kx * grid.arrays["NTG"], ky * grid.arrays["NTG"], kz]
+
+
+def _refuse_multipliers(grid: Properties) -> None:
+    for name in sorted(keywords.MULTIPLIERS & grid.arrays.keys()):
+        if (changed := grid.arrays[name] != 1).any():
+            raise InputError(
+                f"{grid.places[name]}: {name} multiplies the flow through faces of "
+                f"{describe_cells(changed)} which lod-hpc cannot apply. Remove it."
+            )
+
+
+def _inactive_cells(
+    deck: Deck, grid: Properties, edges: list[Floats] | None
+) -> list[tuple[Flags, str]]:
+    """The cells [k, j, i] that a keyword deactivates, with its place and name."""
+    arrays = grid.arrays
+    found = [
+        (arrays[name] == 0, f"{grid.places[name]}: {name}")
+        for name in ("ACTNUM", "PORV", "MULTPV")
+        if name in arrays
+    ]
+    if deck.least_pore_volume is not None:
+        least, cause = deck.least_pore_volume
+        if edges is None or "PORO" not in arrays:
+            raise InputError(f"{cause} may deactivate cells. Add PORO and lengths, or remove it.")
+        dx, dy, dz = (np.abs(np.diff(along)) for along in edges)
+        volumes = dz[:, None, None] * dy[:, None] * dx * arrays["PORO"] * arrays.get("NTG", 1)
+        volumes *= arrays.get("MULTPV", 1)
+        found.append((volumes < least, cause))
+    elif "PORO" in arrays and (empty := arrays["PORO"] == 0).any():
+        deck.notices.append(
+            f"PORO is 0 in {empty.sum()} cells, which keep their permeability here; "
+            "add MINPV to make them inactive, as Eclipse does"
+        )
+    return [(cells, cause) for cells, cause in found if cells.any()]

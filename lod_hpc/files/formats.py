@@ -1,0 +1,84 @@
+"""Telling a file's format: by its first bytes, else by its suffix, else by its text."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from lod_hpc.errors import InputError
+from lod_hpc.files import eclipse, gslib, hdf5, matlab, npy, npz, png, raw, table, tiff
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.opening import first_bytes, read_text
+from lod_hpc.files.options import Options
+
+Reader = Callable[[Path, Options], Contents]
+
+_BINARY: list[tuple[Reader, tuple[bytes, ...], tuple[str, ...]]] = [
+    (npy.read, (b"\x93NUMPY",), (".npy",)),
+    (npz.read, (b"PK\x03\x04",), (".npz",)),
+    (matlab.read, (b"MATLAB 5.0", b"MATLAB 7.3"), (".mat",)),
+    (hdf5.read, (b"\x89HDF\r\n",), (".h5", ".hdf5", ".hdf", ".he5")),
+    (png.read, (b"\x89PNG\r\n",), (".png",)),
+    (tiff.read, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff")),
+]
+_RAW = (".raw", ".bin")
+_ECLIPSE = (".grdecl",)
+_GSLIB = (".gslib", ".sgems", ".geoeas")
+_OTHER_TEXT = (".data", ".inc", ".csv", ".tsv", ".tab", ".txt", ".dat", ".out", ".xyz", ".prn")
+_REFUSED = {
+    (".xlsx", ".xls", ".ods"): "a workbook. Save the sheet as CSV",
+    (".jpg", ".jpeg", ".bmp", ".gif"): "an image of a format that is not read. Save it as PNG",
+    (".pkl", ".pickle"): "pickled, and loading it could run code. Save it with numpy.save",
+    (".egrid", ".init"): "a binary Eclipse file. Give the deck, or export a GRDECL file",
+    (".zip", ".bz2", ".xz", ".7z", ".tar"): "an archive. Unpack it first",
+    (".msh",): "a mesh, not a grid of values. Give it to --mesh",
+}
+_SUFFIXES = {*_RAW, *_ECLIPSE, *_GSLIB, *_OTHER_TEXT}.union(
+    *_REFUSED, *(suffixes for _, _, suffixes in _BINARY)
+)
+
+
+def is_data_file(text: str) -> bool:
+    """Whether the value of `--coefficient` or `--rhs` names a file, even a missing one."""
+    if _suffix(Path(text)) in _SUFFIXES:
+        return True
+    # A stray file called 1 or x must not change what `--rhs 1` means.
+    if re.fullmatch(r"[xyz]|[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+        return False
+    # No formula starts like a path, or has a name right behind a point.
+    looks_like_path = re.search(r"^(~|\.{0,2}/)|(\.[A-Za-z]{2}|[A-Za-z]\.\w)\w*$", text)
+    return bool(looks_like_path) or os.path.isfile(text)
+
+
+def binary_reader(path: Path, options: Options) -> Reader | None:
+    """The reader of a binary file, or None for text."""
+    start, suffix = first_bytes(path, 16), _suffix(path)
+    if not start:
+        raise InputError(f"{path} is empty. Save it again.")
+    if suffix in _RAW:
+        return raw.read
+    for suffixes, what in _REFUSED.items():
+        if suffix in suffixes:
+            raise InputError(f"{path} is {what}.")
+    readers = [reader for reader, magics, _ in _BINARY if start.startswith(magics)]
+    readers += [reader for reader, _, suffixes in _BINARY if suffix in suffixes]
+    if options.dtype is None:
+        return readers[0] if readers else None
+    if readers:
+        raise InputError(f"{path} carries its own type. Leave out --dtype, which is for raw bytes.")
+    return raw.read
+
+
+def read_text_format(path: Path, options: Options) -> Contents:
+    """Parse a text file. Suffixes such as .dat and .inc serve several formats."""
+    text, suffix = read_text(path), _suffix(path)
+    if suffix in _GSLIB:
+        return gslib.read(text, str(path), options)
+    if suffix in _ECLIPSE or eclipse.recognise(text, suffix in (".data", ".inc")):
+        return eclipse.read(text, path, options)
+    reader = gslib.read if gslib.recognise(text) else table.read
+    return reader(text, str(path), options)
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix

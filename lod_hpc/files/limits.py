@@ -1,0 +1,52 @@
+"""The limits that turn an absurd file into a quick refusal. docs/files.md states them."""
+
+import contextlib
+import math
+import resource
+from collections.abc import Sequence
+from pathlib import Path
+
+from lod_hpc.errors import InputError
+from lod_hpc.fields.grid import describe_shape
+
+MAX_CELLS = 4096**3
+MAX_UNPACKED_BYTES = 2**31
+# Asking the system for its memory is not worth the time below this.
+_SMALL_BYTES = 2**22
+
+
+def free_memory() -> int:
+    """The bytes that this process may still take, under `ulimit` and a container's cap too."""
+    import psutil
+
+    used = psutil.Process().memory_info()
+    free = [psutil.virtual_memory().available]
+    for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+        cap = resource.getrlimit(kind)[0]
+        if cap != resource.RLIM_INFINITY:
+            free.append(cap - taken)
+    for cap_file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            free.append(int(Path("/sys/fs/cgroup", cap_file).read_text()) - used.rss)
+    return max(min(free), 0)
+
+
+def check_memory(byte_count: int, what: str) -> None:
+    """Refuse `what` if it would take more than half of the free memory."""
+    if byte_count > _SMALL_BYTES and byte_count > (allowed := free_memory() // 2):
+        raise InputError(
+            f"{what} needs {byte_count / 1e9:.3g} GB of memory, and the limit is half of what is "
+            f"free, {allowed / 1e9:.3g} GB. If that size is right, store the values as an "
+            "uncompressed .npy file, which is read by window."
+        )
+
+
+def check_cells(counts: Sequence[int], name: str) -> int:
+    """The number of cells of a grid that a file promises, if it is within the limit."""
+    cells = math.prod(int(count) for count in counts)
+    if cells > MAX_CELLS or min(counts, default=1) < 1:
+        raise InputError(
+            f"{name} promises {describe_shape(counts)} cells, but a grid has at least one per "
+            f"axis and the limit is {MAX_CELLS:.3g} in all. Check the file's dimensions."
+        )
+    return cells

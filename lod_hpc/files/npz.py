@@ -1,0 +1,84 @@
+"""NumPy's .npz archives, read by window where `numpy.load` would unpack a whole array."""
+
+import io
+import math
+import struct
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lod_hpc.errors import InputError
+from lod_hpc.fields.grid import Sliceable, check_real
+from lod_hpc.files.contents import Contents, choose, left_out
+from lod_hpc.files.limits import check_memory
+from lod_hpc.files.npy import Header, read_header
+from lod_hpc.files.opening import reading, stream_of, unpacked
+from lod_hpc.files.options import Options
+from lod_hpc.files.slabs import SlabArray
+
+SLAB_BYTES = 2**22
+# A member's local header, down to the lengths of the name and the extra field that follow it.
+_LOCAL_HEADER = struct.Struct("<26xHH")
+
+
+def read(path: Path, options: Options) -> Contents:
+    """Open the one array, the one named by `--field`, or kx, ky and kz."""
+    source = unpacked(path)
+    with reading(path, ".npz file"):
+        archive = zipfile.ZipFile(source)
+        members = {
+            member.filename.removesuffix(".npy"): member
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        }
+        chosen = choose(list(members), options.field, path)
+        arrays = {
+            key: _open_member(source, archive, members[key], f"{key} in {path}")
+            for key in dict.fromkeys(chosen)
+        }
+    notices = left_out(list(members), chosen, options.field)
+    return Contents([arrays[key] for key in chosen], notices=notices, is_array=True)
+
+
+def _open_member(
+    source: Path | io.BytesIO, archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str
+) -> Sliceable:
+    with archive.open(member) as stream:
+        header = read_header(stream, name)
+    check_real(header.dtype, name)
+    needed = math.prod(header.shape) * header.dtype.itemsize
+    if member.file_size < header.length + needed:
+        raise InputError(f"{name} is truncated: it promises {needed} bytes. Save it again.")
+    # A small array is unpacked whole, which also verifies its checksum.
+    is_small = needed <= SLAB_BYTES
+    if member.compress_type == zipfile.ZIP_STORED and not is_small:
+        with stream_of(source) as stream:
+            stream.seek(member.header_offset)
+            skipped = sum(_LOCAL_HEADER.unpack(stream.read(_LOCAL_HEADER.size)))
+            return header.map(source, name, stream.tell() + skipped)
+    # In Fortran order every row of elements crosses every slab, so there is nothing to save.
+    if is_small or header.order == "F":
+        check_memory(needed, f"unpacking {name}")
+        return header.map(io.BytesIO(archive.read(member)), name)
+    return _by_slab(archive, member, header, name)
+
+
+def _by_slab(
+    archive: zipfile.ZipFile, member: zipfile.ZipInfo, header: Header, name: str
+) -> SlabArray:
+    row_bytes = math.prod(header.shape[1:]) * header.dtype.itemsize
+    check_memory(row_bytes, f"unpacking one layer of {name}")
+    thickness = max(1, SLAB_BYTES // row_bytes)
+    stream = archive.open(member)
+
+    def unpack(number: int) -> NDArray[Any]:
+        rows = min(thickness, header.shape[0] - number * thickness)
+        with reading(name, "array"):
+            stream.seek(header.length + number * thickness * row_bytes)
+            values = np.frombuffer(stream.read(rows * row_bytes), header.dtype)
+            return values.reshape(rows, *header.shape[1:])
+
+    return SlabArray(header.shape, thickness, unpack)

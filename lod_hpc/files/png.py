@@ -1,0 +1,67 @@
+"""PNG images, through Pillow. The top row is the largest y."""
+
+import io
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lod_hpc.errors import InputError
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.limits import check_memory
+from lod_hpc.files.opening import read_bytes, reading
+from lod_hpc.files.options import Options
+from lod_hpc.files.pixels import channel_of, grey_of, palette_levels
+
+# The bit depth and the colour type, in the header chunk that every PNG file starts with.
+_PIXEL_FORMAT = struct.Struct("24xBB")
+_GREY, _GREY_AND_ALPHA = 0, 4
+
+
+def read(path: Path, options: Options) -> Contents:
+    """Unpack the image, which is one compressed stream and so has no windows."""
+    name = str(path)
+    channel = channel_of(options.field, name)
+    data = read_bytes(path)
+    notices: list[str] = []
+    with reading(path, "PNG image"):
+        image = _open(data)
+        depth, colour_type = _PIXEL_FORMAT.unpack_from(data)
+        width, height = image.size
+        # Pillow's copy of the samples, NumPy's, and the result.
+        copies = 3 * len(image.getbands()) * max(depth // 8, 1)
+        check_memory(copies * width * height, f"unpacking the {width}x{height} pixels of {name}")
+        if getattr(image, "n_frames", 1) > 1:
+            raise InputError(f"{name} is animated. Save a volume as a TIFF file with pages.")
+        if depth == 16 and colour_type != _GREY:
+            pixels = _deep_samples(data, colour_type)
+        else:
+            pixels = np.atleast_3d(np.asarray(image))
+        values = grey_of(pixels, channel, name)
+        if image.mode == "P":
+            palette = np.reshape(image.getpalette(), (-1, 3)).astype(np.uint8)
+            levels, notices = palette_levels(palette, np.unique(values), channel)
+            values = levels[values]
+    return Contents([values[::-1]], notices=notices, bilevel=image.mode == "1")
+
+
+def _open(data: bytes) -> Any:
+    # `Image.open` would apply Pillow's own size limit, which real scans exceed.
+    from PIL.PngImagePlugin import PngImageFile
+
+    return PngImageFile(io.BytesIO(data))
+
+
+def _deep_samples(data: bytes, colour_type: int) -> NDArray[Any]:
+    """16-bit pixels of several samples, of which Pillow would keep only the high bytes."""
+
+    def unpack(layout: str) -> NDArray[Any]:
+        image = _open(data)
+        image.tile = [tile._replace(args=layout.format(mode=image.mode)) for tile in image.tile]
+        return np.asarray(image)
+
+    if colour_type == _GREY_AND_ALPHA:
+        return unpack("RGBA").view(">u2")
+    return unpack("{mode};16B").astype(np.uint16) << 8 | unpack("{mode};16L")

@@ -1,0 +1,150 @@
+"""`read_field`: from a path and options to a field, on one rank or many."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from lod_hpc.errors import InputError
+from lod_hpc.fields.grid import GridField, describe_shape
+from lod_hpc.files import options as parsers
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.conversion import PhasesAndFloor
+from lod_hpc.files.formats import binary_reader, read_text_format
+from lod_hpc.files.limits import check_cells
+from lod_hpc.files.options import Options, Phases, Shape, Window
+
+
+def read_field(
+    path: str | os.PathLike[str],
+    *,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+    field: str | None = None,
+    phases: Phases | None = None,
+    floor: float | str | None = None,
+    window: Window | None = None,
+    dimension: int | None = None,
+    comm: Any = None,
+) -> GridField:
+    """Read the cell values in a file. docs/files.md describes the formats.
+
+    Every option also takes the text of the flag of its name.
+
+    Args:
+        shape: cells per axis, x first, for a file that carries no grid.
+        dtype: the type of raw bytes.
+        field: the array, column or keyword to read, where there are several.
+        phases: the value of each label, such as {0: 1e-3, 255: 1}.
+        floor: zeros and smaller positive values are lifted to this one.
+        window: half-open cell ranges on the file's axes, such as {"z": (35, 36)}.
+        dimension: settles array shapes such as (n, 2, 2).
+        comm: the ranks that make this call together. By default all of them if mpi4py's MPI
+            has been imported, else this one. Text is parsed on the first and sent to the
+            others. Binary files stay open and are read by window.
+
+    Raises:
+        InputError: on every rank. Damage deep in a binary file, or a label there with no
+            phase, is found by the rank that reads that window.
+    """
+    file = Path(os.path.expanduser(path))
+    options = Options(
+        shape=None if shape is None else parsers.parse_shape(shape),
+        dtype=None if dtype is None else parsers.parse_dtype(dtype),
+        field=None if field is None else str(field),
+        phases=None if phases is None else parsers.parse_phases(phases),
+        floor=None if floor is None else parsers.parse_floor(floor),
+        block={} if window is None else parsers.parse_window(window),
+    )
+
+    def parse_if_text() -> GridField | None:
+        if binary_reader(file, options) is not None:
+            return None
+        parsed = _field_of(read_text_format(file, options), file, options, dimension)
+        if options.phases is not None:
+            parsed.read()  # Finds a label with no phase now, for all ranks.
+        return parsed
+
+    def open_binary() -> GridField:
+        reader = binary_reader(file, options) or read_text_format
+        return _field_of(reader(file, options), file, options, dimension)
+
+    comm = _world() if comm is None else comm
+    if comm is None or comm.size == 1:
+        return parse_if_text() or open_binary()
+
+    from mpi4py.util import pkl5  # Its messages may exceed 2 GB.
+
+    outcome = pkl5.Intracomm(comm).bcast(_attempt(parse_if_text) if comm.rank == 0 else None)
+    if outcome is None:
+        outcome = _attempt(open_binary)
+        errors = comm.allgather(outcome if isinstance(outcome, InputError) else None)
+        outcome = next(filter(None, errors), outcome)
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome
+
+
+def _world() -> Any:
+    """All ranks, if MPI is running. Starting it just to read a file would take too long."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
+
+
+def _attempt(action: Callable[[], GridField | None]) -> Any:
+    """The result of `action`, or its refusal, which the other ranks must hear of."""
+    try:
+        return action()
+    except InputError as error:
+        return error
+
+
+def _field_of(contents: Contents, file: Path, options: Options, dimension: int | None) -> GridField:
+    name = str(file)
+    if 0 not in contents.components[0].shape:
+        check_cells(contents.components[0].shape[::-1], name)
+    if options.shape is not None:
+        _apply_shape(contents, options.shape, name)
+        dimension = len(options.shape)
+    if not contents.is_array:
+        dimension = len(contents.components[0].shape)
+    phases = options.phases
+    if contents.bilevel and phases is not None and 255 in phases:
+        phases = {1.0: phases[255]} | phases
+    convert = None
+    if phases is not None or options.floor is not None:
+        convert = PhasesAndFloor(name, phases, options.floor, contents.lines if phases else None)
+    return GridField(
+        contents.components,
+        name,
+        dimension=dimension,
+        edges=contents.edges,
+        block=options.block,
+        convert=convert,
+        notices=[f"{file.name}: {notice}" for notice in contents.notices],
+    )
+
+
+def _apply_shape(contents: Contents, shape: tuple[int, ...], name: str) -> None:
+    """Fold vectors into the grid `shape`, or check that the file's own grid is that one."""
+    stored = contents.components[0].shape
+    long_axes = [count for count in stored if count > 1]
+    wanted = [count for count in shape[::-1] if count > 1]
+    if stored in [shape[::-1] + (len(shape),) * rank for rank in range(3)]:
+        return
+    is_vector = contents.edges is None and long_axes == [np.prod(shape)]
+    if not is_vector and long_axes != wanted:
+        raise InputError(
+            f"--shape {describe_shape(shape)} contradicts {name}, which has "
+            f"{describe_shape(stored[::-1])} cells. Correct the flag or leave it out."
+        )
+    contents.is_array = False
+    if is_vector and all(array.shape == stored for array in contents.components):
+        whole = (slice(None),) * len(stored)
+        folded = {id(a): np.reshape(a[whole], shape[::-1]) for a in contents.components}
+        contents.components = [folded[id(array)] for array in contents.components]
+        contents.lines = None if contents.lines is None else contents.lines.reshape(shape[::-1])

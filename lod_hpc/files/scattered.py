@@ -1,0 +1,98 @@
+"""Rows of coordinates and values, in any order, put onto the grid whose centres they are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lod_hpc.arrays import Floats, Integers, describe_point
+from lod_hpc.errors import InputError
+from lod_hpc.fields.grid import AXIS_NAMES, describe_shape
+from lod_hpc.files.contents import Contents, evened, share_equal, without_unit
+
+# Coordinates this close, relative to the widest step, differ by round-off only.
+_SAME = 1e-9
+# Centres this near to even ones, in cells, were rounded when they were printed.
+_ROUNDED = 0.02
+
+
+def coordinate_columns(names: Sequence[str]) -> tuple[list[int], bool]:
+    """The columns x, y[, z] of a header, or else i, j[, k], and whether they are lengths."""
+    bare = [without_unit(name) for name in names]
+    for letters in (AXIS_NAMES, "ijk"):
+        columns = []
+        # The last column that is left is the value, even if it is called z or k.
+        for letter in letters[: len(names) - 1]:
+            if letter not in bare:
+                break
+            columns.append(bare.index(letter))
+        if columns:
+            return columns, letters == AXIS_NAMES
+    return [], False
+
+
+def looks_like_coordinates(points: Floats) -> bool:
+    """Whether the rows [row, axis] visit the points of a grid once each, give or take a few."""
+    counts = [len(np.unique(column)) for column in points.T]
+    cells = np.prod(counts, dtype=float)
+    if len(points) < 4 or cells > 1.25 * len(points) or sum(count > 1 for count in counts) < 2:
+        return False
+    return len(np.unique(points, axis=0)) >= 0.8 * len(points)
+
+
+def gather(
+    points: Floats, columns: Sequence[Floats], lines: Integers, name: str, are_lengths: bool
+) -> Contents:
+    """The grid with the cell centres `points` [row, axis], each of which must occur once."""
+    centres, indices = zip(*map(_distinct, points.T), strict=True)
+    counts = [len(axis) for axis in centres]
+    span = f"The coordinates span {describe_shape(counts)} cells"
+    if np.prod(counts, dtype=float) > 2 * len(points):
+        raise InputError(
+            f"{name}, lines {lines[0]} to {lines[-1]}: the points do not fill a grid. {span}, "
+            f"and there are {len(points)} rows. Give one row for each cell centre."
+        )
+    cells = np.ravel_multi_index(indices[::-1], counts[::-1])
+    order = np.argsort(cells, kind="stable")
+    if (repeated := np.flatnonzero(np.diff(cells[order]) == 0)).size:
+        first, second = order[repeated[0] : repeated[0] + 2]
+        raise InputError(
+            f"{name}, line {lines[second]}: the point {describe_point(points[second])} already "
+            f"has a value in line {lines[first]}. Remove one of the two."
+        )
+    if len(cells) < np.prod(counts):
+        absent = np.setdiff1d(np.arange(len(cells) + 1), cells)[0]
+        index = np.unravel_index(absent, counts[::-1])[::-1]
+        point = describe_point([axis[i] for axis, i in zip(centres, index, strict=True)])
+        raise InputError(
+            f"{name}, line {lines[-1]}: the file ends with no row for the point {point}. "
+            f"{span}. Add the missing rows."
+        )
+    arrays = share_equal([column[order].reshape(counts[::-1]) for column in columns])
+    contents = Contents(arrays, lines=lines[order].reshape(counts[::-1]))
+    spaced = [_edges_around(axis) for axis in centres]
+    for letter, (_, is_even) in zip(AXIS_NAMES, spaced, strict=False):
+        if not is_even and not are_lengths:
+            raise InputError(f"{name}: the cell indices along {letter} have a gap. Add its rows.")
+        if not is_even:
+            contents.notices.append(f"{letter} is unevenly spaced; cells meet halfway between")
+    if are_lengths:
+        contents.edges = [edges for edges, _ in spaced]
+    return contents
+
+
+def _distinct(column: Floats) -> tuple[Floats, Integers]:
+    """The distinct coordinates in increasing order, and which of them each row has."""
+    values, inverse = np.unique(column, return_inverse=True)
+    steps = np.diff(values)
+    is_new = np.concatenate([[True], steps > _SAME * steps.max(initial=0)])
+    return values[is_new], (np.cumsum(is_new) - 1)[inverse]
+
+
+def _edges_around(centres: Floats) -> tuple[Floats, bool]:
+    """The edges of the cells, and whether they are evenly spaced."""
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5]), True
+    even = np.linspace(centres[0], centres[-1], len(centres))
+    is_even = bool(np.abs(centres - even).max() <= _ROUNDED * (even[1] - even[0]))
+    padded = np.pad(even if is_even else centres, 1, "reflect", reflect_type="odd")
+    return evened((padded[1:] + padded[:-1]) / 2), is_even
