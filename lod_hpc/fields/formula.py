@@ -23,7 +23,7 @@ class Operation(NamedTuple):
     """A function, and how many values it takes from the top of the stack."""
 
     function: Callable[..., Any]
-    count: int
+    arity: int
 
 
 # A step pushes a number, pushes a variable, or applies an operation.
@@ -123,7 +123,7 @@ class Formula:
         with np.errstate(all="ignore"):
             for step in self._steps:
                 if isinstance(step, Operation):
-                    stack[-step.count :] = [np.asarray(step.function(*stack[-step.count :]), float)]
+                    stack[-step.arity :] = [np.asarray(step.function(*stack[-step.arity :]), float)]
                 else:
                     stack.append(given[step] if isinstance(step, str) else step)
         shape = np.broadcast_shapes(*(value.shape for value in given.values()))
@@ -202,6 +202,6 @@ class Formula:
         if name not in _FUNCTIONS:
             known = ", ".join(sorted([*_FUNCTIONS, *_FOLDS]))
             raise self._refusal(f"uses the unknown function {name!r}. Use one of {known}")
-        if count != _FUNCTIONS[name].count:
-            raise self._refusal(f"gives {name} {count} arguments, not {_FUNCTIONS[name].count}")
+        if count != _FUNCTIONS[name].arity:
+            raise self._refusal(f"gives {name} {count} arguments, not {_FUNCTIONS[name].arity}")
         return _FUNCTIONS[name]

@@ -1,5 +1,6 @@
 """Writing a field as an array or as a picture, for `lod-hpc inspect --output`."""
 
+import itertools
 import math
 from pathlib import Path
 
@@ -49,7 +50,7 @@ def _draw(field: GridField, path: Path) -> None:
     steps = [math.ceil(count / _MOST_PIXELS) for count in field.shape]
     all_edges = field.edges or [np.arange(count + 1.0) for count in field.shape]
     edges = [np.append(e[:-1:step], e[-1]) for e, step in zip(all_edges, steps, strict=True)]
-    planes = {1: [(0,)], 2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)]}[dimension]
+    planes = list(itertools.combinations(range(dimension), min(dimension, 2)))
     slices = []
     for plane in planes:
         window = tuple(

@@ -39,7 +39,11 @@ class _Grid(NamedTuple):
 
 def recognise(text: str) -> bool:
     """Whether a text starts with a GSLIB header."""
-    return _find_header(text) is not None
+    header = _find_header(text)
+    if header is None or not header.title or not all(map(is_number, header.count_line)):
+        return False
+    # Not a column of numbers with a word among them.
+    return not is_number(header.title[-1].strip())
 
 
 def read(text: str, name: str, options: Options) -> Contents:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import resource
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from lod_hpc.errors import InputError
@@ -39,6 +39,18 @@ def check_memory(byte_count: int, what: str) -> None:
             f"free, {allowed / 1e9:.3g} GB. If that size is right, store the values as an "
             "uncompressed .npy file, which is read by window."
         )
+
+
+@contextlib.contextmanager
+def within_memory(name: object) -> Iterator[None]:
+    """Refuse a file that passed the estimates and ran out of memory all the same."""
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(
+            f"{name} exceeds the limit on memory. If its size is right, store the values as an "
+            "uncompressed .npy file, which is read by window."
+        ) from error
 
 
 def check_cells(counts: Sequence[int], name: str) -> int:

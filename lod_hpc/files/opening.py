@@ -29,14 +29,12 @@ _MARKS = {
 def reading(name: object, kind: str = "file") -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into an InputError that names the file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with limits.within_memory(name), warnings.catch_warnings(action="ignore"):
             yield
     except LodError:
         raise
     except ModuleNotFoundError as error:
         raise InputError(f"reading {name} needs the module {error.name}. Install it.") from error
-    except MemoryError as error:
-        raise InputError(f"{name} does not fit in the free memory. Check its size.") from error
     except Exception as error:  # Decoders raise nearly every type there is.
         if isinstance(error, FileNotFoundError | PermissionError | NotADirectoryError):
             reason = os.strerror(error.errno).lower() if error.errno else error

@@ -15,7 +15,7 @@ from lod_hpc.files import options as parsers
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.conversion import PhasesAndFloor
 from lod_hpc.files.formats import binary_reader, read_text_format
-from lod_hpc.files.limits import check_cells
+from lod_hpc.files.limits import check_cells, within_memory
 from lod_hpc.files.options import Options, Phases, Shape, Window
 
 
@@ -61,6 +61,7 @@ def read_field(
         block={} if window is None else parsers.parse_window(window),
     )
 
+    @within_memory(file)
     def parse_if_text() -> GridField | None:
         if binary_reader(file, options) is not None:
             return None
@@ -69,6 +70,7 @@ def read_field(
             parsed.read()  # Finds a label with no phase now, for all ranks.
         return parsed
 
+    @within_memory(file)
     def open_binary() -> GridField:
         reader = binary_reader(file, options) or read_text_format
         return _field_of(reader(file, options), file, options, dimension)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,27 +13,24 @@ from lod_hpc.files.columns import read_columns
 from lod_hpc.files.contents import Contents, choose, component_axis, share_equal
 from lod_hpc.files.options import Options
 from lod_hpc.files.rows import (
-    COMMENT,
     Rows,
     find_separator,
     may_be_one_column,
     parse_rows,
     plain,
-    split_cells,
 )
-
-MAX_HEADER_LINES = 1000
-# Also a mistyped or missing number, whose row must be refused and not skipped as a title.
-_MEANT_AS_NUMBER = re.compile(r"[-+]?[.,]?\d[-+.,\d '’ed]*|[-+]?(nan|inf)|n/?a|null|#.*", re.I)
+from lod_hpc.files.table_header import find_numbers, has_coordinates, without_text_columns
 
 
 def read(text: str, name: str, options: Options) -> Contents:
     """Read a table in whichever of the layouts it has."""
     text = plain(text)
     separator = find_separator(text)
-    first_line, offset, header = _find_numbers(text, name, separator)
+    first_line, offset, header = find_numbers(text, name, separator)
     body = text[offset:]
     notices = []
+    if has_coordinates(header):
+        body, header = without_text_columns(body, header, separator)
     if separator == "," and may_be_one_column(body) and len(header) != 2:
         row_count = len(body.split())
         if options.shape:
@@ -54,50 +50,6 @@ def read(text: str, name: str, options: Options) -> Contents:
     return contents
 
 
-def _lines_of(text: str) -> Iterator[tuple[int, int, str]]:
-    """The number, the offset and the text of the first lines that are not blank."""
-    number, counted = 1, 0
-    for _, match in zip(range(MAX_HEADER_LINES), re.finditer(r"(?m)^.*\S.*", text), strict=False):
-        number += text.count("\n", counted, match.start())
-        counted = match.start()
-        yield number, match.start(), match[0]
-
-
-def _find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int, list[str]]:
-    """The line and the offset at which the numbers start, and the cells of the row above."""
-    above: list[tuple[int, int, list[str], bool]] = []
-    for number, offset, line in _lines_of(text):
-        comment = re.match(rf'\s*"?{COMMENT}+', line)
-        content = line[comment.end() :] if comment else re.split(rf"[ \t]{COMMENT}", line)[0]
-        cells = split_cells(content, separator)
-        filled = [cell for cell in cells if cell]
-        if not filled:
-            continue
-        if comment or _is_numbering(cells) or not all(map(_MEANT_AS_NUMBER.fullmatch, filled)):
-            above.append((number, offset, cells, bool(comment)))
-            continue
-        if not above:
-            return number, offset, []
-        last_number, last_offset, header, is_comment = above[-1]
-        numbers = sum(bool(_MEANT_AS_NUMBER.fullmatch(cell)) for cell in header)
-        is_header = is_comment or (_is_numbering(header) and cells[0] in ("0", "1"))
-        if not is_header and len(header) == len(cells) and 2 * numbers >= len(cells):
-            return last_number, last_offset, []
-        # A row of units may stand between the names and the numbers.
-        named = [row for _, _, row, _ in above[-2:] if scattered.coordinate_columns(row)[0]]
-        return number, offset, named[-1] if named else header
-    for number, _, cells, is_comment in above:
-        if not is_comment and sum(bool(_MEANT_AS_NUMBER.fullmatch(cell)) for cell in cells) > 1:
-            word = next(cell for cell in cells if not _MEANT_AS_NUMBER.fullmatch(cell))
-            raise InputError(f"{name}, line {number}: {word[:40]!r} is not a number. Remove it.")
-    raise InputError(f"{name} has no row of numbers. See docs/files.md for the formats.")
-
-
-def _is_numbering(cells: list[str]) -> bool:
-    """Whether a row is the `,0,1,2` that pandas writes above a grid."""
-    return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
-
-
 def _without_row_numbers(rows: Rows, header: list[str]) -> Rows:
     """Drop the column under an empty corner cell."""
     table = rows.rectangle("Complete the row.", len(header))
@@ -111,10 +63,12 @@ def _without_row_numbers(rows: Rows, header: list[str]) -> Rows:
 
 def _arrange(rows: Rows, header: list[str], options: Options) -> Contents:
     shape, width = options.shape, int(rows.widths[0])
-    has_coordinates = bool(scattered.coordinate_columns(header)[0])
+    # A lone x may be a word in a title.
+    if has_coordinates(header) and len(scattered.coordinate_columns(header)[0]) > 1:
+        return read_columns(rows, header, shape, options.field)
     if len(header) > 1 and len(header) == np.median(rows.widths).round():
         is_named = options.field is not None or any(map(component_axis, header))
-        if has_coordinates or is_named or (shape and len(rows.lines) == math.prod(shape)):
+        if has_coordinates(header) or is_named or len(rows.lines) == math.prod(shape or [0]):
             return read_columns(rows, header, shape, options.field)
     is_grid = shape is not None and rows.values.size == math.prod(shape)
     if not is_grid and width in (3, 4) and rows.is_rectangular():

@@ -70,7 +70,8 @@ class _Stack:
         self._source, self._name, self._channel = source, name, channel
         self._file = tifffile.TiffFile(source)
         weakref.finalize(self, self._file.close)
-        self._pages: list[Any] = [page for page in self._file.pages if not page.is_reduced]
+        pages: list[Any] = list(self._file.pages)
+        self._pages = [page for page in pages if not page.is_reduced]
         self._levels: NDArray[Any] | None = None
         self.first = self._pages[0]
         # Above 4 GB, ImageJ describes only the first page and lays the others behind it.

@@ -6,7 +6,7 @@ import numpy as np
 
 from lod_hpc.arrays import Flags, Floats
 from lod_hpc.errors import InputError
-from lod_hpc.files.contents import Contents, choose, left_out, share_equal
+from lod_hpc.files.contents import Contents, choose, share_equal
 from lod_hpc.files.eclipse import keywords
 from lod_hpc.files.eclipse.deck import Deck
 from lod_hpc.files.eclipse.geometry import edges_of
@@ -21,17 +21,13 @@ def read(text: str, path: Path, options: Options) -> Contents:
     names = [name for name in grid.arrays if name not in keywords.OTHER_ARRAYS] if grid else []
     if grid is None or not names:
         raise InputError(f"{path} has no PERMX, nor any other array of cell values. Add it.")
-    # An include file may hold just one property. A deck that lacks PERMX is incomplete.
-    is_lone = len(grid.arrays) == 1 and names[0] not in keywords.LAYERED | keywords.FACTORS
-    if options.field is None and "PERMX" not in names and not is_lone:
+    if options.field is None and "PERMX" not in names:
         raise InputError(f"{path} has no PERMX. Add it, or give --field: {', '.join(names)}.")
     chosen = choose(names, options.field, path)
     arrays = {name: grid.complete(name) for name in chosen}
     edges = edges_of(grid, notices)
     components = [arrays[name] for name in chosen]
-    if options.field is None and "PERMX" not in names:
-        notices.append(f"there is no PERMX; read {chosen[0]}")
-    elif set(chosen) <= set(keywords.PERMEABILITIES):
+    if set(chosen) <= set(keywords.PERMEABILITIES):
         if options.field is None:
             components = _with_net_to_gross(grid, components, notices)
         _refuse_multipliers(grid)
@@ -43,8 +39,8 @@ def read(text: str, path: Path, options: Options) -> Contents:
                 )
             notices.append(f"{cause} makes {inactive.sum()} cells inactive; they take --floor")
             components = [np.where(inactive, 0.0, values) for values in components]
-    unused = [name for name in names if name not in keywords.LAYERED | keywords.FACTORS]
-    notices += left_out(unused, chosen, options.field)
+    if unknown := [name for name in names if name not in keywords.CELL_ARRAYS | set(chosen)]:
+        notices.append(f"{', '.join(unknown)}: taken for a property that does not affect the flow")
     for axis, along in enumerate(edges or ()):
         if edges and along[0] > along[-1]:
             notices.append(f"{'xy'[axis]} falls along {'IJ'[axis]}; cells count from the lowest")

@@ -1,5 +1,6 @@
 """The arrays of a deck, and the keywords that fill and edit them within a box."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -123,7 +124,7 @@ class Properties:
         """The array, which must by now have a value in every cell."""
         values = self.arrays[keyword]
         if keyword in keywords.LAYERED:
-            for above, layer in zip(values[:-1], values[1:], strict=True):
+            for above, layer in itertools.pairwise(values):
                 np.copyto(layer, above, where=np.isnan(layer))
         if (absent := ~np.isfinite(values)).any():
             raise InputError(

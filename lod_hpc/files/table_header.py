@@ -1,0 +1,104 @@
+"""Telling a table's titles, column names and text columns from its numbers."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from lod_hpc.errors import InputError
+from lod_hpc.files.rows import COMMENT, split_cells
+from lod_hpc.files.scattered import coordinate_columns
+
+_MAX_HEADER_LINES = 1000
+# Also a mistyped or missing number, whose row must be refused and not skipped as a title.
+_MEANT_AS_NUMBER = re.compile(r"[-+]?[.,]?\d[-+.,\d '’ed]*|[-+]?(nan|inf)|n/?a|null|#.*", re.I)
+
+
+class _Line(NamedTuple):
+    number: int
+    offset: int
+    cells: list[str]
+    is_comment: bool
+
+
+def find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int, list[str]]:
+    """The line and the offset at which the numbers start, and the cells of the header."""
+    above: list[_Line] = []
+    for line in itertools.islice(_lines_of(text, separator), _MAX_HEADER_LINES):
+        # A row of units may stand between the names and the numbers.
+        named = [row.cells for row in above[-2:] if has_coordinates(row.cells)]
+        if not line.is_comment and named and _numbers_in(line.cells) >= 2:
+            return line.number, line.offset, named[-1]
+        is_text = _numbers_in(line.cells) < sum(map(bool, line.cells))
+        if line.is_comment or is_text or _is_numbering(line.cells):
+            above.append(line)
+            continue
+        if not above:
+            return line.number, line.offset, []
+        # Rows of the table's width that are half numbers are data with a mistake in them.
+        while above and _is_faulty_data(above[-1], line):
+            line = above.pop()
+        return line.number, line.offset, above[-1].cells if above else []
+    for line in above:
+        if not line.is_comment and _numbers_in(line.cells) > 1:
+            word = next(cell for cell in line.cells if not _MEANT_AS_NUMBER.fullmatch(cell))
+            raise InputError(
+                f"{name}, line {line.number}: {word[:40]!r} is not a number. Remove it, or name "
+                "the columns in a header such as x,y,value,note."
+            )
+    raise InputError(f"{name} has no row of numbers. Check that it is the right file, and whole.")
+
+
+def has_coordinates(cells: list[str]) -> bool:
+    """Whether a row names columns, among which are x, y, z or i, j, k."""
+    return bool(coordinate_columns(cells)[0]) and not _numbers_in(cells)
+
+
+def without_text_columns(
+    body: str, header: list[str], separator: str | None
+) -> tuple[str, list[str]]:
+    """The table without the columns, such as remarks or rock names, that hold no number at all."""
+    first = split_cells(body.partition("\n")[0], separator)
+    if _numbers_in(first) == len(header):
+        return body, header
+    rows = [split_cells(line, separator) for line in body.split("\n")]
+    numeric = {i for row in rows for i, cell in enumerate(row) if _MEANT_AS_NUMBER.fullmatch(cell)}
+    dropped = set(range(len(header))) - numeric
+    kept = [cell for index, cell in enumerate(header) if index not in dropped]
+    if len(kept) <= len(coordinate_columns(header)[0]):
+        return body, header
+    quote = "" if separator is None else '"'
+    lines = (
+        (separator or " ").join(quote + c + quote for i, c in enumerate(row) if i not in dropped)
+        for row in rows
+    )
+    return "\n".join(lines), kept
+
+
+def _lines_of(text: str, separator: str | None) -> Iterator[_Line]:
+    """The lines that have a cell that is not empty."""
+    number, counted = 1, 0
+    for match in re.finditer(r"(?m)^.+", text):
+        number += text.count("\n", counted, match.start())
+        counted, line = match.start(), match[0]
+        comment = re.match(rf'\s*"?{COMMENT}+', line)
+        line = line[comment.end() :] if comment else re.split(rf"[ \t]{COMMENT}", line)[0]
+        if separator is None:
+            line = re.sub(r"(?<=[A-Za-z]) ([(\[]\S+[)\]])", r"\1", line)  # As in `x [m]`.
+        if cells := split_cells(line, separator):
+            yield _Line(number, match.start(), cells, bool(comment))
+
+
+def _numbers_in(cells: list[str]) -> int:
+    return sum(_MEANT_AS_NUMBER.fullmatch(cell) is not None for cell in cells)
+
+
+def _is_numbering(cells: list[str]) -> bool:
+    """Whether a row is the `,0,1,2` that pandas writes above a grid."""
+    return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
+
+
+def _is_faulty_data(line: _Line, below: _Line) -> bool:
+    if line.is_comment or (_is_numbering(line.cells) and below.cells[0] in ("0", "1")):
+        return False
+    return len(line.cells) == len(below.cells) <= 2 * _numbers_in(line.cells)
