@@ -80,4 +80,4 @@ def _draw(field: GridField, path: Path) -> None:
             panel.set_aspect("equal")
     if dimension > 1:
         figure.colorbar(picture, ax=list(panels))
-    figure.savefig(path, format="png", dpi=120)
+    figure.savefig(path, format="png", dpi=120, bbox_inches="tight")

@@ -109,6 +109,11 @@ def _field_of(contents: Contents, file: Path, options: Options, dimension: int |
     name = str(file)
     if 0 not in contents.components[0].shape:
         check_cells(contents.components[0].shape[::-1], name)
+    for edges in contents.edges or ():
+        if not (np.abs(edges) < 1e300).all() or (edges[1:] <= edges[:-1]).any():
+            raise InputError(
+                f"{name} has cells too thin or too wide for floats. Check its lengths."
+            )
     if options.shape is not None:
         _apply_shape(contents, options.shape, name)
         dimension = len(options.shape)

@@ -39,6 +39,7 @@ def looks_like_coordinates(points: Floats) -> bool:
     return len(np.unique(points, axis=0)) >= 0.8 * len(points)
 
 
+@np.errstate(all="ignore")  # An overflow shows in the edges, which are checked.
 def gather(
     points: Floats, columns: Sequence[Floats], lines: Integers, name: str, are_lengths: bool
 ) -> Contents:

@@ -14,10 +14,9 @@ _STRAY = 1e-3
 
 def edges_of(grid: Properties, notices: list[str]) -> list[Floats] | None:
     """The edges along I, J and K, or None without lengths. They may decrease along I and J."""
-    with np.errstate(all="ignore"):
-        if "COORD" in grid.arrays or "ZCORN" in grid.arrays:
-            return _corner_point_edges(grid, notices)
-        return _block_centred_edges(grid, notices)
+    if "COORD" in grid.arrays or "ZCORN" in grid.arrays:
+        return _corner_point_edges(grid, notices)
+    return _block_centred_edges(grid, notices)
 
 
 def _block_centred_edges(grid: Properties, notices: list[str]) -> list[Floats] | None:

@@ -14,6 +14,8 @@ from lod_hpc.files.eclipse.properties import Properties, describe_cells
 from lod_hpc.files.options import Options
 
 
+# An overflow shows in the values, which the solver checks.
+@np.errstate(all="ignore")
 def read(text: str, path: Path, options: Options) -> Contents:
     """The permeabilities of a deck, or the array that `--field` names."""
     deck = Deck(text, path, options.shape)

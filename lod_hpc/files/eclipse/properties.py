@@ -117,8 +117,7 @@ class Properties:
             self._writable(second, place)[cells] = source
             return
         self.places[first] = place
-        with np.errstate(all="ignore"):
-            _ARITHMETIC[operation](source, number_of(second), out=source)
+        _ARITHMETIC[operation](source, number_of(second), out=source)
 
     def complete(self, keyword: str) -> Floats:
         """The array, which must by now have a value in every cell."""

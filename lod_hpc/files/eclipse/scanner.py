@@ -18,6 +18,7 @@ _SKIP_BLANKS = re.compile(_BLANKS)
 _WORD = re.compile(rf"{_NAME}(?=[\s/]|--|$)")
 _WORD_STARTING_LINE = re.compile(rf"(?m)^[ \t]*+({_NAME})(?=[\s/]|--|$)")
 _LINE_END = re.compile(r"(?m)[ \t]*+(?:--.*)?$")
+_UP_TO_SLASH = re.compile(r"(?:[^/-]++|--.*+|-)++")
 _QUOTED = r"""['‘’]([^'’\n]*+)['’]|["“]([^"”\n]*+)["”]"""
 _ITEM = re.compile(rf"{_QUOTED}|((?:[^\s,/-]|-(?!-))++)")
 _PATH = re.compile(rf"{_QUOTED}|((?:[^\s/]|/(?![\s-]|$))++)")
@@ -156,14 +157,13 @@ class Scanner:
 
     def _next_slash(self) -> int:
         """Where the next slash outside a comment is, or the end of the text."""
-        start = self._position
-        while (slash := self._text.find("/", start)) >= 0:
-            line_start = max(self._text.rfind("\n", start, slash), start)
-            if self._text.find("--", line_start, slash) < 0:
-                return slash
-            if (start := self._text.find("\n", slash)) < 0:
-                break
-        return len(self._text)
+        slash = self._text.find("/", self._position)
+        if slash < 0:
+            return len(self._text)
+        # A pattern is slower than `find`, so it starts only at the line of the first slash.
+        start = max(self._text.rfind("\n", self._position, slash), self._position)
+        match = _UP_TO_SLASH.match(self._text, start)
+        return match.end() if match else slash
 
     def _close(self) -> None:
         """Pass a slash and the rest of its line, which is a comment."""
