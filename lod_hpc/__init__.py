@@ -1,3 +1,72 @@
-"""High-order Localized Orthogonal Decomposition for rough coefficients, in parallel."""
+"""High-order Localized Orthogonal Decomposition for −div(A∇u) = f with a rough A, in parallel.
+
+Names are imported when first used, so that the command's help needs no Firedrake.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lod_hpc.errors import InputError, Interrupted, LodError, SolverError
+
+if TYPE_CHECKING:
+    from lod_hpc.eigen import Eigenpairs, eigenpairs
+    from lod_hpc.fields.generators import paper_coefficient
+    from lod_hpc.files import read_field
+    from lod_hpc.function import FineFunction
+    from lod_hpc.geometry.box import Box
+    from lod_hpc.output.writing import write
+    from lod_hpc.solution import Estimate, Solution
+    from lod_hpc.space import MultiscaleSpace
+    from lod_hpc.tolerance import solve_to_tolerance
+    from lod_hpc.upscaling import Effective, upscale
 
 __version__ = "0.1.0"
+__all__ = [
+    "Box",
+    "Effective",
+    "Eigenpairs",
+    "Estimate",
+    "FineFunction",
+    "InputError",
+    "Interrupted",
+    "LodError",
+    "MultiscaleSpace",
+    "Solution",
+    "SolverError",
+    "eigenpairs",
+    "paper_coefficient",
+    "read_field",
+    "solve_to_tolerance",
+    "upscale",
+    "write",
+]
+
+_WITHOUT_FIREDRAKE = {
+    "Box": "geometry.box",
+    "paper_coefficient": "fields.generators",
+    "read_field": "files",
+}
+_WITH_FIREDRAKE = {
+    "Effective": "upscaling",
+    "Eigenpairs": "eigen",
+    "Estimate": "solution",
+    "FineFunction": "function",
+    "MultiscaleSpace": "space",
+    "Solution": "solution",
+    "eigenpairs": "eigen",
+    "solve_to_tolerance": "tolerance",
+    "upscale": "upscaling",
+    "write": "output.writing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'lod_hpc' has no attribute '{name}'")
+    if name in _WITH_FIREDRAKE:
+        import_module("lod_hpc.environment").require_firedrake()
+    return getattr(import_module(f"lod_hpc.{(_WITHOUT_FIREDRAKE | _WITH_FIREDRAKE)[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

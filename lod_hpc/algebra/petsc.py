@@ -1,0 +1,179 @@
+"""PETSc solvers under the option prefixes `patch_`, `coarse_` and `reference_`."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from petsctools import flatten_parameters
+from scipy.sparse import csr_array
+
+from lod_hpc.arrays import Floats
+from lod_hpc.choices import SOLVER_PREFIXES
+from lod_hpc.errors import InputError, SolverError
+
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+
+
+class Options:
+    """The user's options for one prefix: `parameters`, overridden by PETSc's command line."""
+
+    def __init__(self, prefix: str, parameters: Mapping[str, Any] | None = None) -> None:
+        flat = flatten_parameters(dict(parameters or {}))
+        if stray := [name for name in flat if not name.startswith(SOLVER_PREFIXES)]:
+            raise InputError(
+                f"the solver parameter '{stray[0]}' belongs to no solver. Start it with "
+                "patch_, coarse_ or reference_."
+            )
+        self.prefix = prefix
+        self.given = {
+            name.removeprefix(prefix): value
+            for name, value in (flat | PETSc.Options().getAll()).items()
+            if name.startswith(prefix)
+        }
+
+    def check(self) -> None:
+        """Refuse an unknown solver now, on a tiny system, and not after the long work."""
+        if self.given:
+            silent = {name: value for name, value in self.given.items() if name.endswith("_type")}
+            with _inserted(self.prefix, silent), self.reporting(InputError):
+                solver = PETSc.KSP().create(MPI.COMM_SELF)
+                solver.setOptionsPrefix(self.prefix)
+                solver.setFromOptions()
+                solver.destroy()
+
+    @contextmanager
+    def reporting(self, kind: type[Exception] = SolverError) -> Iterator[None]:
+        """Turn PETSc's errors into one line."""
+        try:
+            yield
+        except PETSc.Error as error:
+            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
+            cause = "; ".join(line for line in lines[1:] if line and "() at " not in line)
+            raise kind(
+                f"the {self.prefix[:-1]} solver failed: {cause or lines[0]}. "
+                f"Check the options that start with {self.prefix}."
+            ) from None
+
+
+class LinearSolver:
+    """A KSP. By default it factorises; with a preconditioner that does not, it iterates.
+
+    `defaults` replace these choices, and the user's options replace both.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        options: Options,
+        defaults: Mapping[str, Any] | None = None,
+        preconditioning: Any = None,
+        definite: bool = True,
+    ) -> None:
+        self._matrix, self._options = matrix, options
+        chosen = {"pc_type": "cholesky" if definite else "lu", **(defaults or {}), **options.given}
+        direct = chosen["pc_type"] in ("cholesky", "lu")
+        self._settings = {
+            "ksp_type": "preonly" if direct else "cg" if definite else "gmres",
+            "ksp_rtol": 1e-12,
+            "ksp_atol": 1e-300,
+        } | chosen
+        if direct and "dense" not in matrix.getType():
+            alone = definite and matrix.comm.size == 1 and chosen["pc_type"] == "cholesky"
+            self._settings.setdefault("pc_factor_mat_solver_type", "cholmod" if alone else "mumps")
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOptionsPrefix(options.prefix)
+        self._ksp.setOperators(matrix, preconditioning)
+        with _inserted(options.prefix, self._settings), options.reporting():
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        self._solution, self._load = matrix.createVecs()
+        self._is_direct = self._ksp.getType() == "preonly"
+
+    def solve(self, loads: Floats) -> Floats:
+        """The solutions for this rank's rows of `loads` [row, column]."""
+        settings = self._settings if self._options.given else {}
+        with _inserted(self._options.prefix, settings), self._options.reporting():
+            if self._is_direct and loads.shape[1] > 1 and not self._options.given:
+                return solve_block(self._ksp, loads)
+            solutions = np.empty(loads.shape)
+            for column in range(loads.shape[1]):
+                self._load.array_w[:] = loads[:, column]
+                self._ksp.solve(self._load, self._solution)
+                check_convergence(self._ksp)
+                if self._is_direct and self._options.given:
+                    self._check_residual()
+                solutions[:, column] = self._solution.array_r
+            return solutions
+
+    def destroy(self) -> None:
+        """Free the solver and its matrix. Collective."""
+        for part in (self._ksp, self._solution, self._load, self._matrix):
+            part.destroy()
+
+    def _check_residual(self) -> None:
+        """PETSc calls any one application of a preconditioner converged."""
+        residual = self._load.duplicate()
+        self._matrix.mult(self._solution, residual)
+        residual.axpy(-1, self._load)
+        scale = self._matrix.norm(PETSc.NormType.INFINITY) * self._solution.norm()
+        size = residual.norm()
+        residual.destroy()
+        if not size <= 1e-9 * (scale + self._load.norm()):
+            raise SolverError(
+                f"the {self._options.prefix[:-1]} solver did not converge: its preconditioner is "
+                f"not exact. Set {self._options.prefix}ksp_type to an iterative method."
+            )
+
+
+def solve_block(ksp: Any, loads: Floats) -> Floats:
+    """Solve for all columns of `loads` [row, column] at once."""
+    given, solved = np.asfortranarray(loads), np.empty(loads.shape, order="F")
+    sizes = (ksp.getOperators()[0].getSizes()[0], (None, loads.shape[1]))
+    blocks = [PETSc.Mat().createDense(sizes, array=a, comm=ksp.comm) for a in (given, solved)]
+    ksp.matSolve(*blocks)
+    for block in blocks:
+        block.destroy()
+    check_convergence(ksp)
+    return solved
+
+
+def check_convergence(ksp: Any) -> None:
+    """A solver that did not converge is an error."""
+    if (reason := ksp.getConvergedReason()) < 0:
+        prefix = ksp.getOptionsPrefix()
+        raise SolverError(
+            f"the {prefix[:-1]} solver did not converge ({_REASONS[reason]} after "
+            f"{ksp.getIterationNumber()} iterations). Change the options that start with {prefix}."
+        )
+
+
+def sequential_matrix(matrix: csr_array) -> Any:
+    """A symmetric SciPy matrix as PETSc's."""
+    matrix.sum_duplicates()
+    arrays = (
+        matrix.indptr.astype(PETSc.IntType),
+        matrix.indices.astype(PETSc.IntType),
+        matrix.data,
+    )
+    result = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=MPI.COMM_SELF)
+    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return result
+
+
+@contextmanager
+def _inserted(prefix: str, settings: Mapping[str, Any]) -> Iterator[None]:
+    """Put settings into PETSc's global database for the block only."""
+    database = PETSc.Options()
+    added = [name for name in settings if prefix + name not in database]
+    for name in added:
+        database[prefix + name] = settings[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del database[prefix + name]

@@ -1,0 +1,145 @@
+"""What `solve`, `upscale` and `eigen` share: checks first, then the work, then the report."""
+
+import argparse
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import lod_hpc
+from lod_hpc.atomic import check_writable
+from lod_hpc.choices import check_output_suffix
+from lod_hpc.cli.summary import summarise
+from lod_hpc.environment import check_launcher, require_firedrake
+from lod_hpc.errors import InputError
+
+Report = dict[str, Any]
+
+
+class Job:
+    """One run of a subcommand: its `request`, its `space` and its `outputs`."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        from mpi4py import MPI
+
+        from lod_hpc.cli.request import Request
+        from lod_hpc.defaults import CONTRAST_THRESHOLD
+        from lod_hpc.parallel.team import team_of
+
+        check_launcher(MPI.COMM_WORLD)
+        self.flags, self.is_root = arguments, MPI.COMM_WORLD.rank == 0
+        self.outputs = arguments.output or (
+            [] if arguments.json or arguments.dry_run else ["solution.png"]
+        )
+        with team_of().together():
+            if self.is_root:
+                _check_outputs(self.outputs, arguments.save)
+        self.request = Request(arguments)
+        self.space = self.request.space()
+        self._seconds: dict[str, float] = {}
+        for notice in self.request.notices:
+            self.say(f"note: {notice}")
+        if self.space.method != "adapted" and self.space.contrast > CONTRAST_THRESHOLD:
+            self.say(
+                f"hint: the contrast inside a coarse element reaches {self.space.contrast:.2g}, where "
+                f"{self.space.method} can be far off; try --method adapted."
+            )
+        if arguments.reference and not (arguments.dry_run or arguments.load):
+            self.space.check_memory(reference=True)
+
+    def say(self, message: str) -> None:
+        """One line on stderr."""
+        if self.is_root:
+            print(f"lod-hpc: {message}", file=sys.stderr, flush=True)
+
+    def ignore(self, *flags: str) -> None:
+        """Tell the user which of these flags this subcommand has no use for."""
+        if given := [f"--{name}" for name in flags if getattr(self.flags, name.replace("-", "_"))]:
+            self.say(f"note: {self.flags.command} does not use {', '.join(given)}.")
+
+    def write(self, functions: Any, **errors: Any) -> None:
+        """Write all outputs."""
+        start = time.perf_counter()
+        for path in self.outputs:
+            lod_hpc.write(path, functions, **errors)
+            self._seconds["output"] = time.perf_counter() - start
+
+    def describe(self, spaces: Sequence["lod_hpc.MultiscaleSpace"]) -> Report:
+        """The sizes and parameters of the last of `spaces`, and what they all cost."""
+        space, all_statistics = spaces[-1], [one.statistics() for one in dict.fromkeys(spaces)]
+        totals = all_statistics.pop()
+        for earlier in all_statistics:
+            for name in ("patches_computed", "patches_restored"):
+                totals[name] += earlier[name]
+            for table in ("seconds", "flops"):
+                for phase, amount in earlier[table].items():
+                    totals[table][phase] = totals[table].get(phase, 0) + amount
+        totals["seconds"] = {"offline": 0.0, "online": 0.0} | totals["seconds"] | self._seconds
+        return {
+            "fine_dofs": space.fine_dofs,
+            "coarse_dofs": space.coarse_dofs,
+            "coefficient": self.flags.coefficient or (None if self.flags.load else "A1"),
+            "contrast": space.contrast,
+            **space.parameters,
+            **{
+                name: getattr(self.flags, name)
+                for name in ("mesh", "load", "save")
+                if getattr(self.flags, name)
+            },
+            "ranks": space.comm.size,
+            **totals,
+            "outputs": [] if self.flags.dry_run else self.outputs,
+            "version": lod_hpc.__version__,
+        }
+
+
+def run(command: str, arguments: argparse.Namespace) -> int:
+    """Run a subcommand, and print its report."""
+    require_firedrake()
+    start = time.perf_counter()
+    with _stdout_on_stderr(arguments.json):
+        job = Job(arguments)
+        if arguments.dry_run:
+            needed = job.space.estimate_memory(reference=bool(arguments.reference))
+            report = {"estimated_memory_bytes": needed} | job.describe([job.space])
+        else:
+            report = import_module(f"lod_hpc.cli.{command}").work(job)
+    report["seconds"]["total"] = time.perf_counter() - start
+    if job.is_root:
+        print(json.dumps(report) if arguments.json else summarise(report), flush=True)
+    if arguments.json and sys.argv[1:]:
+        os.dup2(2, 1)  # options such as -log_view make PETSc print at exit
+    return 0
+
+
+def _check_outputs(outputs: Sequence[str], save: str | None) -> None:
+    for path in map(Path, outputs):
+        if check_output_suffix(path) == ".pvd" and path.with_suffix("").is_file():
+            raise InputError(
+                f"cannot write {path}: its pieces go into a folder {path.with_suffix('')}, which "
+                "is a file. Choose another name."
+            )
+    for name in [*outputs, *([save] if save else [])]:
+        check_writable(name)
+
+
+@contextmanager
+def _stdout_on_stderr(active: bool | None) -> Iterator[None]:
+    """Keep what PETSc's monitors print out of the JSON."""
+    if not active:
+        yield
+        return
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(original, 1)
+        os.close(original)

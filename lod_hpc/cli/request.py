@@ -1,0 +1,198 @@
+"""The flags that describe a problem, as a space and the arguments of its solves."""
+
+import argparse
+import re
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import lod_hpc
+from lod_hpc.cli import values
+from lod_hpc.cli.file_flags import file_options
+from lod_hpc.errors import InputError
+from lod_hpc.fields.formula import Formula
+from lod_hpc.fields.generators import PAPER_COEFFICIENTS, PAPER_SOURCE
+from lod_hpc.fields.grid import GridField
+from lod_hpc.files import is_data_file, read_field
+
+_DEFAULT_FINE = {1: 512, 2: 512, 3: 32}
+_REGION_VALUES = re.compile(r"[^=,<>!()]+=[^=,]+(,[^=,<>!()]+=[^=,]+)*")
+
+
+class Request:
+    """Making one checks the flags and reads the files, without importing Firedrake."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.arguments = flags = arguments
+        self.fine, self.coarse = (
+            values.per_axis(n, getattr(flags, n), int) for n in ("fine", "coarse")
+        )
+        self.size = values.per_axis("size", flags.size, float)
+        self.dimension = values.number("dimension", flags.dimension, int)
+        self.refine = values.number("refine", flags.refine, int)
+        self.degree = values.number("degree", flags.degree, int)
+        self.tolerance = values.number("tolerance", flags.tolerance, float)
+        self.oversampling = flags.oversampling
+        if flags.oversampling != "ideal":
+            self.oversampling = values.number(
+                "oversampling", flags.oversampling, int, "a whole number or ideal"
+            )
+        self._check_combination()
+
+        self.sides = {
+            kind: values.assignments(kind, getattr(flags, kind) or [], "SIDE=FORMULA")
+            for kind in ("dirichlet", "neumann")
+        }
+        names = [name for pairs in self.sides.values() for name, _ in pairs]
+        if twice := [
+            name for name in names if names.count(name) > 1 or (name == "all" and len(names) > 1)
+        ]:
+            raise InputError(f"side '{twice[0]}' is named twice. Give each side one condition.")
+        self.dirichlet_sides = [name for name, _ in self.sides["dirichlet"]] if names else None
+        self.conditions: dict[str, Any] = {
+            kind: {name: Formula(text) for name, text in pairs}
+            for kind, pairs in self.sides.items()
+        }
+        self.conditions["wells"] = values.wells(flags.well or [])
+
+        self.notices: list[str] = []
+        self._read_data()
+
+    def space(self) -> "lod_hpc.MultiscaleSpace":
+        """The space, loaded or not yet built."""
+        flags = self.arguments
+        shared = {
+            "coarse_solve": flags.coarse_solve or "auto",
+            "solver_parameters": flags.solver_parameters,
+            "progress": True,
+        }
+        if flags.load:
+            space = lod_hpc.MultiscaleSpace.load(flags.load, **shared)
+            self._check_loaded(space)
+            return space
+        return lod_hpc.MultiscaleSpace(
+            flags.mesh or self._box(),
+            "A1" if self.coefficient is None else self.coefficient,
+            None if self.refine is None else 2**self.refine,
+            self.degree,
+            self.oversampling,
+            flags.method or "auto",
+            dirichlet_sides="all" if self.dirichlet_sides is None else self.dirichlet_sides,
+            patch_solver=flags.patch_solver or "condensed",
+            checkpoint=flags.checkpoint,
+            build=False,
+            **shared,
+        )
+
+    def sources(self, dimension: int) -> list[tuple[str, Any]]:
+        """The text of each source, and the source."""
+        default = PAPER_SOURCE if dimension == 2 else "1"
+        return self._sources or [(default, default)]
+
+    def _check_combination(self) -> None:
+        flags = self.arguments
+        if flags.mesh and (given := [n for n in ("fine", "coarse", "size") if getattr(flags, n)]):
+            raise InputError(
+                f"--{given[0]} describes a box, but --mesh is given. Use --refine with it."
+            )
+        if self.refine is not None and not (flags.mesh or flags.load):
+            raise InputError("--refine needs --mesh. For a box, give --fine and --coarse.")
+        if self.refine is not None and not 0 <= self.refine <= 20:
+            raise InputError(f"--refine cannot use '{self.refine}'. Give a number from 0 to 20.")
+        if self.dimension not in (None, 1, 2, 3):
+            raise InputError(f"--dimension cannot use '{self.dimension}'. Give 1, 2 or 3.")
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise InputError(
+                f"--tolerance cannot use '{flags.tolerance}'. Give a number between 0 and 1."
+            )
+        for first, second in (("load", "checkpoint"), ("tolerance", "projected_load")):
+            if getattr(flags, first) and getattr(flags, second):
+                raise InputError(
+                    f"--{first} contradicts --{second.replace('_', '-')}. Leave one out."
+                )
+
+    def _read_data(self) -> None:
+        """The file flags serve the coefficient's file. Those on the grid serve sources too."""
+        flags, options = self.arguments, file_options(self.arguments)
+        if options and not any(
+            is_data_file(text) for text in [flags.coefficient or "1", *(flags.rhs or [])]
+        ):
+            raise InputError(f"--{next(iter(options))} says how to read a file, but none is given.")
+        self.coefficient: Any = flags.coefficient
+        if (
+            flags.coefficient
+            and not is_data_file(flags.coefficient)
+            and _REGION_VALUES.fullmatch(flags.coefficient)
+        ):
+            pairs = values.assignments("coefficient", flags.coefficient.split(","), "REGION=VALUE")
+            self.coefficient = {
+                name: values.number("coefficient", text, float) for name, text in pairs
+            }
+            if len(self.coefficient) < len(pairs):
+                raise InputError("--coefficient names a region twice. Give each region one value.")
+        elif flags.coefficient is not None:
+            self.coefficient = self._data(flags.coefficient, options)
+        if isinstance(self.coefficient, GridField):
+            options = {name: options[name] for name in ("shape", "window") if name in options}
+        self._sources = [(text, self._data(text, options)) for text in flags.rhs or []]
+
+    def _data(self, text: str, options: dict[str, Any]) -> Any:
+        if text.upper() in PAPER_COEFFICIENTS:
+            return text
+        if not is_data_file(text):
+            return Formula(text)
+        grid = read_field(text, dimension=self._named_dimension(), comm=MPI.COMM_WORLD, **options)
+        self.notices += grid.notices
+        return grid
+
+    def _named_dimension(self) -> int | None:
+        lists = [value for value in (self.fine, self.coarse, self.size) if isinstance(value, list)]
+        return self.dimension or max(map(len, lists), default=None)
+
+    def _box(self) -> "lod_hpc.Box":
+        fine, size = self.fine, self.size
+        grids = [source for _, source in self._sources if isinstance(source, GridField)]
+        dimension = self._named_dimension()
+        if not isinstance(self.coefficient, GridField):
+            if grids and dimension in (None, len(grids[0].shape)):
+                fine, size = fine or list(grids[0].shape), size or grids[0].size
+                dimension = len(grids[0].shape)
+            fine = fine or _DEFAULT_FINE[dimension or 2]
+        return lod_hpc.Box(
+            self.coarse, size, fine, dimension=self.dimension or (dimension if grids else None)
+        )
+
+    def _check_loaded(self, space: "lod_hpc.MultiscaleSpace") -> None:
+        flags, stored = self.arguments, space.parameters
+        if "refinement" in stored:
+            stored["refine"] = np.log2(stored["refinement"])
+        given = {
+            name: getattr(self, name)
+            for name in ("fine", "coarse", "size", "dimension", "refine", "degree", "oversampling")
+        }
+        given["method"] = None if flags.method == "auto" else flags.method
+        given["patch_solver"] = flags.patch_solver
+        clashes = {
+            name: f"{name} {stored.get(name, 'none')}"
+            for name, value in given.items()
+            if value is not None and not _agrees(value, stored.get(name))
+        }
+        others = space.differences(
+            mesh=flags.mesh, coefficient=self.coefficient, dirichlet_sides=self.dirichlet_sides
+        )
+        clashes |= {name: f"another {name}" for name in others}
+        if clashes.pop("dirichlet_sides", None):
+            flag = "dirichlet" if flags.dirichlet else "neumann"
+            clashes[flag] = f"the Dirichlet sides {', '.join(space.dirichlet_sides) or 'none'}"
+        for name, fact in clashes.items():
+            raise InputError(
+                f"--{name.replace('_', '-')} contradicts the space in {flags.load}, which has {fact}. "
+                "Change or leave out the flag, or build a new space."
+            )
+
+
+def _agrees(given: Any, stored: Any) -> bool:
+    if stored is None or isinstance(given, str) or isinstance(stored, str):
+        return bool(given == stored)
+    return np.shape(given) in ((), np.shape(stored)) and np.allclose(given, stored, 1e-12, 0)

@@ -1,0 +1,110 @@
+"""The patch problem on the skeleton: S^patch t = the rim rows of S_K v, which is positive definite."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.sparse import coo_array, csr_array
+
+from lod_hpc.algebra.dissection import Factors, Scratch
+from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix, solve_block
+from lod_hpc.arrays import Floats
+from lod_hpc.correctors.element import Element
+from lod_hpc.correctors.seed import Seed
+from lod_hpc.geometry.patches import Layout, Patch
+
+
+class CondensedSolver:
+    """Solves by nested dissection along the coarse faces, or as the `patch_` options say."""
+
+    def __init__(self, options: Options) -> None:
+        self.flops = 0.0
+        self._options, self._scratch = options, Scratch()
+        self._factorised: tuple[Any, ...] = ()
+        self._solver: LinearSolver | DissectionSolver | None = None
+
+    def solve(
+        self, patch: Patch, layout: Layout, elements: Mapping[int, Element], centre: int, seed: Seed
+    ) -> Floats:
+        members = [elements[member] for member in patch.members.tolist()]
+        # Patches that cover the same elements, as all do in the ideal method, share their factors.
+        if self._solver is None or self._factorised != (layout, *members):
+            self._factorised = (layout, *members)
+            self._set_up(layout, [member.energy for member in members])
+        assert self._solver is not None
+        element = elements[centre]
+        forces = seed.states @ element.energy[:, : element.rim]
+        if seed.loads is not None:
+            forces -= element.interior.condense(seed.loads)[0][: element.rim].T
+        variables = layout.of(patch.place_of(centre))
+        loads = np.zeros((len(forces), layout.size))
+        loads[:, variables[variables >= 0]] = forces[:, variables >= 0]
+        self.flops += 2.0 * len(loads) * layout.dissection.factor_size
+        return self._solver.solve(loads.T).T
+
+    def _set_up(self, layout: Layout, blocks: Sequence[Floats]) -> None:
+        self.flops += layout.dissection.flops
+        if self._options.given:
+            if self._solver is not None:
+                self._solver.destroy()
+            self._solver = LinearSolver(sequential_matrix(assemble(layout, blocks)), self._options)
+            return
+        if not isinstance(self._solver, DissectionSolver):
+            self._solver = DissectionSolver(self._options.prefix)
+        self._solver.use(layout.size, layout.dissection.factorise_blocks(blocks, self._scratch))
+
+
+class DissectionSolver:
+    """A KSP with this object as its Python preconditioner, which applies given factors."""
+
+    def __init__(self, prefix: str) -> None:
+        self._preconditioner = _Preconditioner()
+        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        self._ksp.setOptionsPrefix(prefix)
+        self._ksp.setType("preonly")
+        self._ksp.getPC().setType("python")
+        self._ksp.getPC().setPythonContext(self._preconditioner)
+        self._size = -1
+
+    def use(self, size: int, factors: Factors) -> None:
+        """Solve with these factors from now on."""
+        self._preconditioner.factors = factors
+        if size != self._size:
+            self._size = size
+            self._ksp.reset()
+            self._ksp.setOperators(PETSc.Mat().createPython(size, comm=MPI.COMM_SELF))
+
+    def solve(self, loads: Floats) -> Floats:
+        """The solutions for `loads` [variable, column]."""
+        return solve_block(self._ksp, loads)
+
+    def destroy(self) -> None:
+        """Free the KSP."""
+        self._ksp.destroy()
+
+
+class _Preconditioner:
+    """The methods that petsc4py calls."""
+
+    factors: Factors
+
+    def apply(self, pc: Any, load: Any, solution: Any) -> None:
+        solution.array_w[:] = self.factors.solve(load.array_r[:, None])[:, 0]
+
+    def matApply(self, pc: Any, loads: Any, solutions: Any) -> None:
+        solutions.getDenseArray()[:] = self.factors.solve(loads.getDenseArray(readonly=True))
+
+
+def assemble(layout: Layout, blocks: Sequence[Floats]) -> csr_array:
+    """S^patch as a sparse matrix."""
+    rows, columns, entries = [], [], []
+    for place, block in enumerate(blocks):
+        (free,) = np.nonzero(layout.of(place) >= 0)
+        variables = layout.of(place)[free]
+        rows.append(np.repeat(variables, len(free)))
+        columns.append(np.tile(variables, len(free)))
+        entries.append(block[np.ix_(free, free)].ravel())
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return coo_array((np.concatenate(entries), places), (layout.size, layout.size)).tocsr()

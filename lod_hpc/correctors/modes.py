@@ -1,0 +1,119 @@
+"""The adapted method's extra moments: one for each channel or inclusion that V_H cannot see.
+
+Among the fine functions on K whose moments against V_H vanish, solve a_K(ψ, w) = λ (aψ, w).
+Each mode below a quarter of the lowest λ for a constant coefficient adds the moment (aψ, ·).
+The weight a is A's smallest eigenvalue once K is mapped to a cube or a regular simplex, so the
+cut-off depends neither on units nor on stretching. The weighted mass matrix is lumped.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh, qr
+
+from lod_hpc.arrays import Floats
+from lod_hpc.correctors.element import Allowance, Element, Interior
+from lod_hpc.fields.coefficient import as_matrices
+from lod_hpc.fine.quadrature import LocalSpace
+from lod_hpc.geometry.cells import Cell
+from lod_hpc.geometry.lattice import Lattice
+from lod_hpc.geometry.shape import Shape
+
+_CUTOFF_DIVISOR = 4.0
+_ITERATIONS, _FIRST_BLOCK, _SPARE = 3, 8, 3
+# A mode with less of its norm on the inner nodes cannot be set independently of the rim.
+_LEAST_INNER_SHARE = 0.02
+
+
+def weight(shape: Shape, coefficient: Floats) -> Floats:
+    """a, for each fine cell."""
+    inverse = _regular_edges(shape.cell).T @ np.linalg.inv(shape.jacobian)
+    metric = inverse.T @ inverse
+    if coefficient.ndim == 1:
+        return coefficient * np.linalg.eigvalsh(metric)[0]
+    if coefficient.ndim == 2 and not np.triu(metric, 1).any():
+        return (coefficient * np.diag(metric)).min(axis=1)
+    matrices = inverse @ as_matrices(coefficient, shape.cell.dimension) @ inverse.T
+    return np.linalg.eigvalsh(matrices)[:, 0]
+
+
+def contrast(shape: Shape, coefficient: Floats) -> float:
+    """The ratio of the largest to the smallest weight in the element."""
+    weights = coefficient if coefficient.ndim == 1 else weight(shape, coefficient)
+    return float(weights.max() / weights.min())
+
+
+def adapt(element: Element) -> None:
+    """Give a fresh element its extra moments."""
+    weights = weight(element.space.shape, element.coefficient)
+    # λ is at least the constant coefficient's over the contrast, so then no mode is low enough.
+    if weights.max() <= _CUTOFF_DIVISOR * weights.min():
+        return
+    factors, schur = element.factorise()
+    cutoff = _lowest_eigenvalue(element.lattice, element.space.degree) / _CUTOFF_DIVISOR
+    roots = _root_masses(element.space, weights)
+    _, modes = _lowest_modes(Interior(factors, element.space.moments), schur, roots, cutoff)
+    rows = _independent(modes, element.space.moments / roots, element.rim).T * roots
+    scale = np.linalg.norm(element.space.moments[0])
+    element.extra = rows * (scale / np.linalg.norm(rows, axis=1, keepdims=True))
+    element.constrain(factors, schur)
+
+
+def _root_masses(space: LocalSpace, weights: Floats) -> Floats:
+    cells = space.shape.lattice.cells
+    shares = np.repeat(weights * space.cell_volumes / cells.shape[1], cells.shape[1])
+    return np.sqrt(np.bincount(cells.ravel(), shares))
+
+
+def _lowest_modes(
+    interior: Interior, schur: Floats, roots: Floats, cutoff: float, iterations: int = _ITERATIONS
+) -> tuple[float, Floats]:
+    """The lowest λ, and the modes below `cutoff` times `roots`, by inverse subspace iteration."""
+    rim, size = len(schur), len(roots)
+    on_rim = cho_factor(interior.energy(schur)[:rim, :rim], check_finite=False)
+
+    def invert(block: Floats) -> Floats:
+        state, inner = interior.condense(roots[:, None] * block)
+        state[:rim], state[rim:] = cho_solve(on_rim, state[:rim], check_finite=False), 0
+        return roots[:, None] * interior.extend(state, inner)
+
+    random, images = np.random.default_rng(0), np.empty((size, 0))
+    while True:
+        more = min(max(_FIRST_BLOCK, images.shape[1]), size - images.shape[1])
+        images = np.hstack([images, invert(random.standard_normal((size, more)))])
+        for _ in range(iterations):
+            block = qr(images, mode="economic", check_finite=False)[0]
+            images = invert(block)
+        inverses, rotation = eigh(block.T @ images, check_finite=False)
+        low = inverses * cutoff > 1
+        if low.sum() <= len(low) - _SPARE or len(low) == size:
+            modes = images @ rotation[:, low] / inverses[low]
+            return 1 / inverses[-1], modes
+
+
+def _independent(modes: Floats, moments: Floats, rim: int) -> Floats:
+    """The combinations of `modes` that the inner nodes can set beside `moments`."""
+    if not modes.size:
+        return modes
+    taken = qr(moments[:, rim:].T, mode="economic", check_finite=False)[0]
+    inner = modes[rim:] - taken @ (taken.T @ modes[rim:])
+    _, shares, rotation = np.linalg.svd(inner, full_matrices=False)
+    kept = shares > _LEAST_INNER_SHARE
+    return modes if kept.sum() == modes.shape[1] else modes @ rotation[kept].T
+
+
+@cache
+def _lowest_eigenvalue(lattice: Lattice, degree: int) -> float:
+    """λ for A = 1 on the regular cell: about 4π² on a square for p = 1."""
+    space = LocalSpace(Shape(lattice, lattice.cell.corners @ _regular_edges(lattice.cell)), degree)
+    ones = np.ones(len(lattice.cells))
+    factors, schur = Element(space, ones, Allowance(0)).factorise()
+    interior = Interior(factors, space.moments)
+    return float(_lowest_modes(interior, schur, _root_masses(space, ones), 0, iterations=12)[0])
+
+
+@cache
+def _regular_edges(cell: Cell) -> Floats:
+    """The edges from the first corner of the cell whose edges all have length one."""
+    square = np.eye(cell.dimension)
+    return np.linalg.cholesky((1 + square) / 2) if cell.is_simplex else square

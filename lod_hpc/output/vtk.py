@@ -1,0 +1,125 @@
+"""ParaView files: each rank writes its own piece, and the .pvd that names them comes last."""
+
+import re
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+import numpy as np
+
+from lod_hpc.arrays import Floats, join, offsets_of
+from lod_hpc.atomic import atomic_path, cannot_write
+from lod_hpc.domain import Domain
+from lod_hpc.fields.coefficient import as_matrices
+from lod_hpc.function import FineFunction
+
+_CELL_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+Arrays = dict[str, Floats]
+
+
+def write_paraview(
+    path: Path,
+    domain: Domain,
+    functions: Mapping[str, FineFunction],
+    errors: Mapping[str, FineFunction],
+    estimates: Mapping[str, Floats],
+) -> None:
+    """Write `path`, and its pieces in a folder of the same name without the suffix. Collective."""
+    team, folder = domain.team, path.with_suffix("")
+    # New names for new pieces, so that an earlier result stays whole until it is replaced.
+    stem = f"{folder.name}-{team.comm.bcast(secrets.token_hex(4))}"
+    fields: tuple[Arrays, Arrays] = ({}, {})
+    with team.together():
+        try:
+            folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise cannot_write(folder, error) from error
+        if domain.owned:
+            fields = _write_piece(
+                folder / f"{stem}-{team.rank}.vtu", domain, functions, errors, estimates
+            )
+    described = [{name: a.shape[1:] for name, a in arrays.items()} for arrays in fields]
+    pieces = team.comm.gather(described if domain.owned else None)
+    with team.together():
+        if team.rank == 0:
+            _write_index(folder / f"{stem}.pvtu", pieces)
+            collection = Element("VTKFile", type="Collection", version="0.1")
+            name = f"{folder.name}/{stem}.pvtu"
+            SubElement(SubElement(collection, "Collection"), "DataSet", timestep="0", file=name)
+            _write_xml(path, collection)
+            ours = re.compile(re.escape(folder.name) + r"-[0-9a-f]{8}(-\d+\.vtu|\.pvtu)")
+            for old in folder.iterdir():
+                if ours.fullmatch(old.name) and not old.name.startswith(stem):
+                    old.unlink()
+
+
+def _write_piece(
+    path: Path,
+    domain: Domain,
+    functions: Mapping[str, FineFunction],
+    errors: Mapping[str, FineFunction],
+    estimates: Mapping[str, Floats],
+) -> tuple[Arrays, Arrays]:
+    import meshio
+
+    mesh, owned, cell = domain.mesh, domain.owned, domain.mesh.cell
+    numbers = [domain.fine_numbering.of(element) for element in owned]
+    _, first, local = np.unique(np.concatenate(numbers), return_index=True, return_inverse=True)
+    starts = offsets_of([len(part) for part in numbers])
+    cells = np.concatenate(
+        [local[s + mesh.lattice(e).cells] for e, s in zip(owned, starts, strict=False)]
+    )
+    points = np.concatenate([domain.nodes(element) for element in owned])[first]
+    nodal = {
+        name: join([f.on(e) for e in owned])[first] for name, f in {**functions, **errors}.items()
+    }
+
+    slopes = cell.hat_gradients(cell.corners.mean(axis=0, keepdims=True))[0]
+    jacobians = slopes.T @ points[cells]
+    values = np.concatenate(list(domain.coefficients.values()))
+    to_flux = -as_matrices(values, mesh.dimension) @ np.linalg.inv(jacobians)
+    element_of = np.repeat(owned, [len(mesh.lattice(element).cells) for element in owned])
+    by_cell = {"coefficient": _in_space(values), "coarse_element": element_of.astype(float)}
+    for name in functions:
+        flux = np.einsum("cij,cj->ci", to_flux, nodal[name][cells] @ slopes)
+        by_cell["flux" if len(functions) == 1 else f"flux_{name}"] = _in_space(flux)
+    by_cell |= {name: shares[element_of] for name, shares in estimates.items()}
+
+    # VTK gives a cell that is numbered in the other sense a negative volume.
+    corners = np.arange(len(cell.corners))
+    mirror = np.where(corners < 2, corners ^ 1, corners) if cell.is_simplex else corners ^ 1
+    cells = np.where(np.linalg.det(jacobians)[:, None] < 0, cells[:, mirror], cells)
+    blocks = [(_CELL_TYPES.get(cell.name, cell.name), cells[:, cell.gmsh_order])]
+    piece = meshio.Mesh(
+        _in_space(points), blocks, nodal, {name: [a] for name, a in by_cell.items()}
+    )
+    with atomic_path(path) as draft:
+        meshio.vtu.write(draft, piece, header_type="UInt64")
+    return nodal, by_cell
+
+
+def _in_space(values: Floats) -> Floats:
+    """Vectors and matrices padded to three dimensions, as VTK wants them."""
+    padded = np.pad(values, [(0, 0), *((0, 3 - length) for length in values.shape[1:])])
+    return padded.reshape(len(values), -1) if values.ndim > 1 else values
+
+
+def _write_index(path: Path, pieces: list[list[dict[str, tuple[int, ...]]] | None]) -> None:
+    root = Element("VTKFile", type="PUnstructuredGrid", version="0.1", byte_order="LittleEndian")
+    grid = SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+    described = [{"Points": (3,)}, *next(piece for piece in pieces if piece)]
+    for tag, shapes in zip(("PPoints", "PPointData", "PCellData"), described, strict=True):
+        group = SubElement(grid, tag)
+        for name, shape in shapes.items():
+            width = str(shape[0] if shape else 1)
+            SubElement(group, "PDataArray", type="Float64", Name=name, NumberOfComponents=width)
+    for rank, piece in enumerate(pieces):
+        if piece:
+            SubElement(grid, "Piece", Source=f"{path.stem}-{rank}.vtu")
+    _write_xml(path, root)
+
+
+def _write_xml(path: Path, root: Element) -> None:
+    with atomic_path(path) as draft:
+        ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)

@@ -1,0 +1,61 @@
+"""Writing results, in the format that the file's suffix names."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lod_hpc.atomic import atomic_path
+from lod_hpc.choices import check_output_suffix
+from lod_hpc.errors import InputError
+from lod_hpc.function import FineFunction, gather_nodal, interpolate
+from lod_hpc.output.picture import write_picture
+from lod_hpc.output.vtk import write_paraview
+from lod_hpc.solution import Estimate
+
+
+def write(
+    path: str | os.PathLike[str],
+    functions: FineFunction | Sequence[FineFunction],
+    *,
+    reference: FineFunction | Sequence[FineFunction] = (),
+    estimate: Estimate | Sequence[Estimate] = (),
+) -> None:
+    """Write one function or several of one space to `.npy`, `.png` or `.pvd`. Collective.
+
+    A `reference` and an `estimate` for each function add its error to pictures and ParaView files.
+    """
+    target, is_single = Path(path), isinstance(functions, FineFunction)
+    suffix = check_output_suffix(target)
+    given = [functions] if isinstance(functions, FineFunction) else list(functions)
+    if not given:
+        raise InputError(f"there is nothing to write to {target}. Give a function.")
+    domain = given[0]._domain
+    names = [function.name for function in given]
+    if len(set(names)) < len(names):
+        names = [f"{name}_{index + 1}" for index, name in enumerate(names)]
+    named = {name: interpolate(domain, f) for name, f in zip(names, given, strict=True)}
+    if suffix == ".npy":
+        arrays = [gather_nodal(function) for function in named.values()]
+        with domain.team.together():
+            if domain.team.rank == 0:
+                with atomic_path(target) as draft, draft.open("wb") as stream:
+                    np.save(stream, np.asarray(arrays[0] if is_single else arrays))
+        return
+
+    errors, estimates = {}, {}
+    endings = [""] if len(names) == 1 else [f"_{name}" for name in names]
+    references = [reference] if isinstance(reference, FineFunction) else reference
+    for ending, function, exact in zip(endings, named.values(), references, strict=False):
+        errors["error" + ending] = _difference(function, interpolate(domain, exact))
+    for ending, one in zip(
+        endings, [estimate] if isinstance(estimate, Estimate) else estimate, strict=False
+    ):
+        estimates["estimated_error" + ending] = one.by_element
+    writer = write_picture if suffix == ".png" else write_paraview
+    writer(target, domain, named, errors, estimates)
+
+
+def _difference(first: FineFunction, second: FineFunction) -> FineFunction:
+    return FineFunction(first._domain, lambda element: first.on(element) - second.on(element))

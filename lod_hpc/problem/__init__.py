@@ -1,0 +1,1 @@
+"""The data of one solve: sources, boundary values and wells."""

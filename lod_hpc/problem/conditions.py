@@ -1,0 +1,116 @@
+"""All data of a solve but the source: boundary values, and the loads of fluxes and wells."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lod_hpc.arrays import Floats, Integers, describe_point
+from lod_hpc.domain import Domain
+from lod_hpc.errors import InputError
+from lod_hpc.fields.sampling import Field, check_scalar
+from lod_hpc.fine.quadrature import Quadrature
+from lod_hpc.geometry.boundary import divide, named_facets
+from lod_hpc.problem.dirichlet import DirichletData
+
+Wells = Mapping[Any, float] | Iterable[tuple[Any, float]]
+# The share of the sources by which a pure Neumann problem may miss balance, as quadrature does.
+_IMBALANCE = 1e-6
+
+
+class Conditions:
+    """`loads` has the nodal loads of Neumann data and wells, for the owned elements with any.
+
+    `outflow` has the net outflow through each side that is not Dirichlet.
+    """
+
+    def __init__(
+        self, domain: Domain, dirichlet: Any = None, neumann: Any = None, wells: Wells | None = None
+    ) -> None:
+        self._domain = domain
+        self.dirichlet = DirichletData(domain, dirichlet)
+        self.loads: dict[int, Floats] = {}
+        mesh, is_neumann = domain.mesh, ~domain.boundary.is_dirichlet
+        if not isinstance(neumann, Mapping):
+            neumann = {} if neumann is None else {"all": neumann}
+        named, inflow = named_facets(mesh, neumann), np.zeros(len(is_neumann))
+        for (name, facets), data in zip(named.items(), neumann.values(), strict=True):
+            if not (is_neumann[facets].any() if name == "all" else is_neumann[facets].all()):
+                raise InputError(
+                    f"side '{name}' is named twice: it is a Dirichlet side of this space. "
+                    "Give it one condition."
+                )
+            self._add_fluxes(facets[is_neumann[facets]], domain.field(data, "Neumann data"), inflow)
+        sides = divide(mesh, named, is_neumann)
+        totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
+        self.outflow = dict(zip(sides, domain.team.sum(totals) if named else totals, strict=True))
+        for point, rate in wells.items() if isinstance(wells, Mapping) else wells or ():
+            self._add_well(point, rate)
+
+    def excess(self, total: float, magnitude: float) -> float:
+        """The uniform source to take away so that a pure Neumann problem balances. Collective.
+
+        This rank's source has the integral `total`, and its absolute value has `magnitude`.
+        """
+        domain = self._domain
+        if domain.boundary.sides:
+            return 0.0
+        total += sum(load.sum() for load in self.loads.values())
+        magnitude += sum(np.abs(load).sum() for load in self.loads.values())
+        volume = (domain.root_volumes**2).sum()
+        total, magnitude, volume = domain.team.sum([total, magnitude, volume])
+        if abs(total) > _IMBALANCE * magnitude:
+            raise InputError(
+                f"the data is incompatible: with no Dirichlet side, the source, the wells and the "
+                f"Neumann data must sum to zero, but the imbalance is {total:.6g}. Balance them, "
+                "or give one side Dirichlet data."
+            )
+        return float(total / volume)
+
+    def _add_fluxes(self, facets: Integers, field: Field, inflow: Floats) -> None:
+        domain, mesh = self._domain, self._domain.mesh
+        facets = facets[domain.partition.owner(mesh.facet_element[facets]) == domain.team.rank]
+        elements = mesh.facet_element[facets].tolist()
+        rules = [
+            self._facet_rule(e, mesh.facet_entity[f]) for e, f in zip(elements, facets, strict=True)
+        ]
+        samples = field.sample(elements, lambda index: rules[index][1])
+        with domain.team.together():
+            for facet, (nodes, points, integrate), values in zip(
+                facets, rules, samples, strict=True
+            ):
+                load = integrate(check_scalar(values, "Neumann data", field, points))
+                inflow[facet] = load.sum()
+                if load.any():
+                    self._load_of(mesh.facet_element[facet])[nodes] += load
+
+    def _facet_rule(self, element: int, entity: int) -> tuple[Integers, Floats, Any]:
+        """A facet's nodes, its quadrature points, and the map from values there to a load."""
+        mesh, space = self._domain.mesh, self._domain.space(element)
+        if mesh.dimension == 1:
+            return np.array([entity]), self._domain.nodes(element)[[entity]], np.asarray
+        lattice, nodes = space.shape.lattice.facet(entity)
+        rule = Quadrature(lattice, space.shape.nodes[nodes], space.order)
+        return nodes, mesh.origin(element) + rule.points, rule.load
+
+    def _add_well(self, point: Any, rate: float) -> None:
+        mesh = self._domain.mesh
+        points = mesh.own_coordinates(np.array(point, float).reshape(1, -1))
+        (element,), reference = mesh.locate(points)
+        if element < 0 or not np.isfinite(rate):
+            cause = "is outside the domain" if element < 0 else f"has the rate {rate}"
+            low, high = map(describe_point, mesh.bounds)
+            raise InputError(
+                f"the well at {describe_point(np.ravel(point))} {cause}. Give a finite rate and a "
+                f"point of the domain, which lies between {low} and {high}."
+            )
+        if element in self._domain.owned:
+            space = self._domain.space(element)
+            (cell,), _ = space.shape.locate(reference)
+            density = (space.cells == cell) * (rate / space.cell_volumes[cell])
+            self._load_of(element)[:] += space.load(density)
+
+    def _load_of(self, element: int) -> Floats:
+        return self.loads.setdefault(
+            int(element), np.zeros(self._domain.mesh.lattice(element).size)
+        )

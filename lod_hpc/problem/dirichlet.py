@@ -1,0 +1,112 @@
+"""Dirichlet data, as values at the rim nodes. Where sides meet, their values are averaged."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lod_hpc.arrays import Flags, Floats, Integers, join, offsets_of
+from lod_hpc.correctors.starts import Lifts
+from lod_hpc.domain import Domain
+from lod_hpc.errors import InputError
+from lod_hpc.fields.sampling import Constant, Field, check_scalar
+from lod_hpc.geometry.boundary import closure, named_facets
+from lod_hpc.parallel.partition import Partition
+from lod_hpc.parallel.scatter import Scatter
+
+
+def side_lifts(domain: Domain, first_column: int) -> Lifts:
+    """For each Dirichlet side the data that is 1 on it and 0 on the others."""
+    mesh, lifts = domain.mesh, {}
+    on_sides = [closure(mesh, facets) for facets in domain.boundary.sides.values()]
+    for element in _touching(domain):
+        touches = np.array([on[mesh.rim_entities(element)] for on in on_sides])
+        (sides,) = np.nonzero(touches.any(axis=1))
+        lifts[element] = first_column + sides, touches[sides] / touches.sum(axis=0).clip(1)
+    return lifts
+
+
+class DirichletData:
+    """The values `given` by side, or for all Dirichlet sides. The others get zero.
+
+    The solvers see the data less its `offset`, so that pressures such as 4000 against 3990 lose
+    no digits. If it is constant on each side, `by_side` has it, and no patch need be solved.
+    """
+
+    def __init__(self, domain: Domain, given: Any) -> None:
+        self._domain = domain
+        self._pieces: list[tuple[Integers, Field]] = []
+        mesh, boundary = domain.mesh, domain.boundary
+        if not isinstance(given, Mapping):
+            given = {} if given is None else {"all": given}
+        if given and not boundary.sides:
+            raise InputError("the space has no Dirichlet side. Build it with dirichlet_sides.")
+        fields = [domain.field(data, "Dirichlet data") for data in given.values()]
+        choice = np.full(len(boundary.is_dirichlet), -1)
+        for index, (name, facets) in enumerate(named_facets(mesh, given).items()):
+            if name not in ("all", "on_boundary") and not boundary.is_dirichlet[facets].all():
+                raise InputError(
+                    f"side '{name}' is not a Dirichlet side of this space, which has "
+                    f"{', '.join(boundary.sides)}. Build a space with that side."
+                )
+            choice[facets] = index
+        for facets in boundary.sides.values():
+            for index in np.unique(choice[facets]):
+                field = fields[index] if index >= 0 else Constant(0.0)
+                self._pieces.append((facets[choice[facets] == index], field))
+
+        self.by_side: Floats | None = None
+        self._values: dict[int, Floats] | None = None
+        numbers = [
+            f.value for _, f in self._pieces if isinstance(f, Constant) and np.isfinite(f.value)
+        ]
+        if len(numbers) == len(self._pieces) == len(boundary.sides):
+            self.offset = (max(numbers, default=0) + min(numbers, default=0)) / 2
+            self.by_side = np.array(numbers) - self.offset
+        else:
+            self.offset = 0.0
+            self.values()
+
+    def values(self) -> dict[int, Floats]:
+        """The data less the offset on the rims near this rank, zero at free nodes. Collective."""
+        if self._values is None:
+            self._values = self._evaluate()
+        return self._values
+
+    def _evaluate(self) -> dict[int, Floats]:
+        domain, elements = self._domain, _touching(self._domain)
+        starts = offsets_of([domain.mesh.lattice(element).rim for element in elements])
+        sums = np.zeros((starts[-1], 2))
+        for facets, field in self._pieces:
+            self._add_piece(
+                closure(domain.mesh, facets), field, elements, np.split(sums, starts[1:])
+            )
+        # Elements that share a node must agree on its value, even at a jump of the data.
+        numbering, fixed = domain.fine_numbering, sums[:, 1] > 0
+        numbers = join([numbering.of(e)[: domain.mesh.lattice(e).rim] for e in elements], np.int64)
+        owners = Partition(domain.team, numbering.cuts(domain.partition.cuts))
+        scatter = Scatter(owners, numbers[fixed])
+        total, count = scatter.gather(scatter.add(sums[fixed])).T
+        data, values = total / count, np.zeros(len(sums))
+        if self.by_side is None:
+            high, low = domain.team.max([data.max(initial=-np.inf), -data.min(initial=np.inf)])
+            self.offset = float(high - low) / 2
+        values[fixed] = data - self.offset
+        return dict(zip(elements, np.split(values, starts[1:]), strict=False))
+
+    def _add_piece(
+        self, on: Flags, field: Field, elements: Sequence[int], sums: Sequence[Floats]
+    ) -> None:
+        domain = self._domain
+        nodes = [np.flatnonzero(on[domain.mesh.rim_entities(element)]) for element in elements]
+        here = [index for index, found in enumerate(nodes) if len(found)]
+        points = [domain.nodes(elements[index])[nodes[index]] for index in here]
+        samples = field.sample([elements[index] for index in here], points.__getitem__)
+        with domain.team.together():
+            for index, at, values in zip(here, points, samples, strict=True):
+                sums[index][nodes[index], 0] += check_scalar(values, "Dirichlet data", field, at)
+                sums[index][nodes[index], 1] += 1
+
+
+def _touching(domain: Domain) -> list[int]:
+    return domain.near[domain.boundary.touched[domain.near]].tolist()

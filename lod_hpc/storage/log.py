@@ -1,0 +1,70 @@
+"""The files of a checkpoint: records of patch solutions, only ever appended."""
+
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lod_hpc.arrays import Floats
+from lod_hpc.errors import InputError
+
+# Element, functions, variables, the checksum of the numbers that follow, then that of these four.
+_FIELDS, _CHECKSUM = struct.Struct("<QQQI"), struct.Struct("<I")
+_HEAD = _FIELDS.size + _CHECKSUM.size
+
+
+@dataclass
+class Entry:
+    """Where a record's numbers are: a probe for each function, then [function, variable]."""
+
+    path: Path
+    place: int
+    shape: tuple[int, int]
+    checksum: int
+    is_last: bool
+
+    def read(self) -> tuple[Floats, Floats] | None:
+        """The probe and the values, or None for a last record that was torn."""
+        width, size = self.shape
+        numbers = np.fromfile(self.path, "<f8", width * (size + 1), offset=self.place)
+        if zlib.crc32(numbers.data) == self.checksum:
+            return numbers[:width], numbers[width:].reshape(self.shape)
+        if self.is_last:
+            return None
+        raise _corrupted(self.path, self.place)
+
+
+def encode(element: int, probe: Floats, values: Floats) -> list[bytes | memoryview]:
+    """One record, in pieces."""
+    first, second = (np.ascontiguousarray(part, "<f8").ravel().data for part in (probe, values))
+    fields = _FIELDS.pack(element, *values.shape, zlib.crc32(second, zlib.crc32(first)))
+    return [fields + _CHECKSUM.pack(zlib.crc32(fields)), first, second]
+
+
+def scan(path: Path) -> Iterator[tuple[int, Entry]]:
+    """The element and the entry of each record, up to one that was cut off."""
+    with path.open("rb", buffering=0) as stream:
+        end, place = os.fstat(stream.fileno()).st_size, 0
+        while place + _HEAD <= end:
+            stream.seek(place)
+            head = stream.read(_HEAD)
+            if _CHECKSUM.pack(zlib.crc32(head[: _FIELDS.size])) != head[_FIELDS.size :]:
+                # After a power cut, a file can end in zeros.
+                if not stream.read().strip(b"\0"):
+                    return
+                raise _corrupted(path, place)
+            element, width, size, checksum = _FIELDS.unpack_from(head)
+            start, place = place + _HEAD, place + _HEAD + 8 * width * (size + 1)
+            if place <= end:
+                yield element, Entry(path, start, (width, size), checksum, place == end)
+
+
+def _corrupted(path: Path, place: int) -> InputError:
+    return InputError(
+        f"the checkpoint file {path} is corrupted at byte {place}. Remove that file: "
+        "its patches are then computed again, and those in the others are kept."
+    )
