@@ -84,7 +84,7 @@ fi
 state=$LOD_HPC_LOCAL_SLURM
 unset "${!SLURM_@}" "${!SBATCH_@}"
 export SLURM_CONF=$state/slurm.conf
-export OMPI_MCA_btl_tcp_if_include=lo  # which Open MPI leaves out by default
+export OMPI_MCA_{btl,oob}_tcp_if_include=lo  # which Open MPI leaves out by default
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo  # with 127.0.0.1 alone, SLURM's getaddrinfo sees no IPv4
 hostname node1

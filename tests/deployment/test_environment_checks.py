@@ -30,13 +30,10 @@ def test_a_missing_firedrake_comes_with_directions(monkeypatch):
 @pytest.mark.parametrize(
     "variable", ["OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"]
 )
-def test_ranks_that_are_each_alone_are_refused(environ, monkeypatch, variable):
-    # Starting MPI here would leave its variables to every later mpiexec of the tests.
-    library = SimpleNamespace(get_vendor=lambda: ("Open MPI", (4, 1, 4)))
-    monkeypatch.setitem(sys.modules, "mpi4py", SimpleNamespace(MPI=library))
+def test_ranks_that_are_each_alone_are_refused(environ, variable):
     environ[variable] = "4"
     check_launcher(SimpleNamespace(size=4))
-    with pytest.raises(InputError, match=r"started 4 ranks.*Open MPI 4\.1\.4"):
+    with pytest.raises(InputError, match="started 4 ranks, but each believes itself alone"):
         check_launcher(SimpleNamespace(size=1))
 
 
