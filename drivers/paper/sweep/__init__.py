@@ -1,0 +1,1 @@
+"""What the drivers of the paper's experiments share."""
