@@ -47,9 +47,10 @@ class Space:
         """A guess at the work, good enough to order and to deal out the spaces."""
         width, refinement = min(2 * self.layers + 1, self.coarse), self.fine // self.coarse
         columns = (width * (self.degree + 1)) ** 2
-        return self.coarse**2 * (
-            10 * (width * refinement) ** 3 + (4 * refinement + 100) * columns**2
-        )
+        elements = self.coarse**2
+        different_patches = 1 if self.oversampling == IDEAL else elements
+        factors = different_patches * 10 * (width * refinement) ** 3
+        return factors + elements * (4 * refinement + 100) * columns**2
 
 
 @dataclass(frozen=True)
