@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Tries lod-hpc.def without Singularity or Apptainer: runs its %post in a fresh Debian, then uses
-# the result read-only as an ordinary user. Needs root, debootstrap and 4 GB. Run again, it resumes.
+# the result read-only as an ordinary user. Needs root, debootstrap and 2 GB. Run again, it resumes.
 #
 # usage: prove.sh FOLDER
 set -euo pipefail

@@ -14,7 +14,11 @@ lod_hpc=("$checkout/run" lod-hpc)
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 say() { echo "$(date '+%F %T') $*" >&2; }
-on_each_node() { srun --mpi=none --nodes "$SLURM_JOB_NUM_NODES" --ntasks "$SLURM_JOB_NUM_NODES" --ntasks-per-node 1 "$@"; }
+
+on_each_node() {
+    local all=$SLURM_JOB_NUM_NODES
+    srun --mpi=none --nodes "$all" --ntasks "$all" --ntasks-per-node 1 "$@"
+}
 
 remove_caches() {
     trap - EXIT
@@ -35,16 +39,26 @@ requeue() {
     exit 75
 }
 
+# stop LAUNCHER: passes the warning on. Ranks that neither stop nor finish in half of the time
+# that is left are killed, since a job that reaches its limit is not requeued.
+stop() {
+    local deadline=$((SECONDS + warning_seconds / 2))
+    kill -USR1 "$1" || return 0
+    while ((SECONDS < deadline)); do
+        sleep 0.2
+        kill -0 "$1" || return 0
+    done
+    kill -TERM "$1" || true
+} 2>/dev/null
+
 # launch COMMAND...: runs it on $ranks ranks, and requeues the job if the time runs out.
 launch() {
     if $warned; then requeue; fi
-    local launcher status=0
-    start_ranks "$@" &  # bash handles a signal only while it waits for a background process
-    launcher=$!
-    trap 'warned=true; kill -USR1 "$launcher" 2>/dev/null || true' USR1
-    while kill -0 "$launcher" 2>/dev/null; do wait "$launcher" || true; done
+    start_ranks "$@" &  # a signal ends the wait for a background process only
+    local launcher=$! status=0
+    $warned || wait "$launcher" || true
+    if $warned; then stop "$launcher"; fi
     wait "$launcher" || status=$?
-    trap 'warned=true' USR1
     # Ranks with nothing to record, as while they start, die of the signal instead of giving 75.
     if ((status == 75)) || { $warned && ((status != 0)); }; then requeue; fi
     ((status == 0)) || exit "$status"
@@ -59,8 +73,9 @@ solve_into() {
 # One process compiles the kernels, and every node unpacks them onto its own disk. Restarts and
 # the other tasks of an array reuse the archive. Firedrake compiles for the processor at hand.
 warm_caches() {
-    local archive
-    archive=$folder/kernels-$(grep -m 1 -E '^(flags|Features|cpu\s)' /proc/cpuinfo | cksum | cut -d ' ' -f 1).tar
+    local processor
+    processor=$(grep -m 1 -E '^(flags|Features|cpu\s+:)' /proc/cpuinfo | cksum) || true
+    local archive=$folder/kernels-${processor%% *}.tar
     on_each_node mkdir -m 700 "$LOD_HPC_CACHE"
     trap remove_caches EXIT
     {

@@ -26,6 +26,7 @@ engine=apptainer  # or singularity
 image=lod-hpc.sif
 
 # ---- sweep: the paper's experiments, each task on one node
+sweep_driver=run_all.py  # or one experiment of drivers/paper
 sweep_tasks=8
 sweep_ranks=4
 sweep_options=()  # (--quick) for a trial

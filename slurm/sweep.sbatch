@@ -6,7 +6,7 @@
 # shellcheck source-path=SCRIPTDIR source=common.sh
 source "${1:?start this job with slurm/submit}/slurm/common.sh"
 
-driver=("$checkout/run" python "$checkout/drivers/paper/run_all.py" "${sweep_options[@]}"
+driver=("$checkout/run" python "$checkout/drivers/paper/$sweep_driver" "${sweep_options[@]}"
     --results "$folder")
 warm_caches
 if [[ -n ${SLURM_ARRAY_TASK_ID-} ]]; then

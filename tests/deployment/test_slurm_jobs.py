@@ -109,7 +109,11 @@ def jobs(tmp_path_factory):
     for study in ("strong", "weak"):
         (folder / f"{study}-1.json").write_text(json.dumps(MEASURED_BEFORE))
     scaling = Job("scaling", folder, "strong_coarse=4 weak_coarse=3 scaling_refinement=4", solve)
-    return SimpleNamespace(solve=solve, container=container, scaling=scaling)
+
+    settings = "sweep_driver=ideal_basis_functions.py sweep_tasks=2 sweep_ranks=1"
+    folder = tmp_path_factory.mktemp("sweep")
+    sweep = Job("sweep", folder, f"{settings} sweep_options=(--quick)", solve)
+    return SimpleNamespace(solve=solve, container=container, scaling=scaling, sweep=sweep)
 
 
 @pytest.fixture(scope="module")
@@ -147,3 +151,15 @@ def test_the_scaling_study_keeps_what_is_measured_and_tabulates_it(jobs):
         efficiency = ideal_seconds / jobs.scaling.read(f"{study}-2.json")["seconds"]["offline"]
         assert int(rows[study, 2]["fine_dofs"]) == dofs
         assert float(rows[study, 2]["efficiency"]) == pytest.approx(efficiency, abs=1e-3)
+
+
+def test_the_tasks_of_an_array_share_the_runs_and_a_last_job_draws(jobs):
+    jobs.sweep.finish()
+    folder = jobs.sweep.folder
+    logs = [path.read_text() for path in folder.glob("sweep-*_*.out")]
+    runs = [path.stem for path in folder.glob("runs/*")]
+    shares = [[run for run in runs if run in log] for log in logs]
+    assert len(shares) == 2
+    assert all(shares)
+    assert sorted(shares[0] + shares[1]) == sorted(runs)
+    assert (folder / "ideal_basis_functions.png").exists()
