@@ -51,7 +51,7 @@ class FineFunction(Field):
         return team.sum(values[0] if is_single else values)
 
     def array(self) -> Floats:
-        """All nodal values on every rank: [z, y, x] on a box, else rows of coordinates and value."""
+        """All nodal values on every rank: [z, y, x] on a box, else rows (x, y[, z], value)."""
         return self._domain.team.comm.bcast(gather_nodal(self))
 
     def errors(self, reference: Any) -> Errors:

@@ -29,7 +29,7 @@ class TooLarge(InputError):
 
 
 def check_sizes(elements: int, counts: Sequence[int], team: Team) -> None:
-    """Refuse, before there is a mesh, `elements` with `counts` fine cells per edge that cannot fit."""
+    """Refuse, before there is a mesh, too many `elements` with `counts` fine cells per edge."""
     nodes = prod(count + 1 for count in counts)
     rim = nodes - prod(count - 1 for count in counts)
     share = max(elements / team.size, 1)
@@ -45,8 +45,8 @@ def check_fit(needed: float, team: Team, how: str = "about") -> None:
         if all_needed - all_used > psutil.virtual_memory().available or needed - used > free:
             raise TooLarge(
                 f"the problem needs {how} {all_needed / 1e9:.3g} GB of memory on a machine with "
-                f"{team.machine.size} of the ranks, and {(free + all_used) / 1e9:.3g} GB are there. Use more "
-                "machines, a smaller oversampling or degree, or fewer fine cells."
+                f"{team.machine.size} of the ranks, and {(free + all_used) / 1e9:.3g} GB "
+                "are there. Use more machines, a smaller oversampling or degree, or fewer cells."
             )
 
 

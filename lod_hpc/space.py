@@ -283,7 +283,7 @@ class MultiscaleSpace:
     def differences(
         self, *, mesh: Any = None, coefficient: Any = None, dirichlet_sides: Any = None
     ) -> list[str]:
-        """The names of those arguments that this space was not built with. `mesh` is a Gmsh file."""
+        """Those of the arguments that this space was not built with. `mesh` is a Gmsh file."""
         return planning.differences(self._domain, mesh, coefficient, dirichlet_sides)
 
     def interpolate(self, data: Any) -> FineFunction:
@@ -300,7 +300,7 @@ class MultiscaleSpace:
         return csr_array(upper + triu(upper, 1).T)
 
     def estimate_memory(self, reference: bool = False) -> int:
-        """The peak bytes of the largest rank for the build and one solve, and a fine one if asked."""
+        """The largest rank's peak bytes for the build, one solve and perhaps a fine solve."""
         needed = memory.estimate(self._domain, self._settings)
         return int(self._domain.team.max(needed + reference * memory.reference_bytes(self._domain)))
 

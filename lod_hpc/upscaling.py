@@ -55,7 +55,8 @@ def upscale(space: MultiscaleSpace, tolerance: float | None = None) -> Effective
         last, solutions[-1].name = solutions[-1].space, f"u_{name}"
     values = np.array([solution.energy for solution in solutions]) * lengths**2 / lengths.prod()
     harmonic, arithmetic = _means(last._domain, float(lengths.prod()))
-    return Effective(*(tuple(a.tolist()) for a in (values, harmonic, arithmetic)), tuple(solutions))
+    found, lower, upper = (tuple(a.tolist()) for a in (values, harmonic, arithmetic))
+    return Effective(found, lower, upper, tuple(solutions))
 
 
 def _means(domain: Domain, volume: float) -> tuple[Floats, Floats]:

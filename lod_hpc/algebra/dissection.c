@@ -197,34 +197,49 @@ typedef struct {
 /* A window on a front: its rows and columns from `shift` on, for the columns below `end`. */
 typedef struct { double *data; int stride, shift, end; } Window;
 
-static void add_child(Window to, const Front *child, const double *update, const int *local, int *map)
+/* Add the lower triangle of source[from, from] to the window at [map, map], where map ascends.
+   In a patch both lists advance in long runs, one coarse face each, and those vectorise. */
+static void add_lower(Window to, const double *source, int stride, int count, const int *map,
+                      const int *from, int *run_end)
 {
-    int count = child->rest;
-    for (int i = 0; i < count; i++) map[i] = local[child->rows[i]] - to.shift;
+    int runs = 0;
+    for (int i = count - 1; i >= 0; i--) {
+        int goes_on = i + 1 < count && map[i + 1] == map[i] + 1 && from[i + 1] == from[i] + 1;
+        run_end[i] = goes_on ? run_end[i + 1] : i + 1, runs += !goes_on;
+    }
     for (int j = 0; j < count && map[j] + to.shift < to.end; j++) {
-        if (map[j] < 0) continue;
         double *restrict column = to.data + (int64_t)map[j] * to.stride;
-        const double *restrict source = update + (int64_t)j * count;
-        for (int i = j; i < count; i++) column[map[i]] += source[i];
+        const double *restrict values = source + (int64_t)from[j] * stride;
+        if (count < 8 * runs)
+            for (int i = j; i < count; i++) column[map[i]] += values[from[i]];
+        else
+            for (int i = j; i < count; i = run_end[i])
+                for (int k = 0; k < run_end[i] - i; k++) column[map[i] + k] += values[from[i] + k];
     }
 }
 
+/* In both, `scratch` has room for three lists of the front's rows. */
+static void add_child(Window to, const Front *child, const double *update, const int *local, int *scratch)
+{
+    int count = 0, *map = scratch, *from = map + to.stride;
+    for (int i = 0; i < child->rest; i++)
+        if (local[child->rows[i]] >= to.shift) map[count] = local[child->rows[i]] - to.shift, from[count++] = i;
+    add_lower(to, update, child->rest, count, map, from, from + to.stride);
+}
+
 static void add_block(Window to, const Plan *plan, const Entries *entries, int clique,
-                      const int *local, int *map, int *source_of)
+                      const int *local, int *scratch)
 {
     const int *variables = plan->variables + plan->starts[clique];
     int count = 0, size = plan->starts[clique + 1] - plan->starts[clique];
+    int *map = scratch, *from = map + to.stride;
     /* A counting sort by row of the front, so that only the lower triangle is touched. */
-    for (int row = 0; row < to.stride; row++) source_of[row] = -1;
+    for (int row = 0; row < to.stride; row++) from[row] = -1;
     for (int i = 0; i < size; i++)
-        if (variables[i] >= 0 && local[variables[i]] >= to.shift) source_of[local[variables[i]] - to.shift] = i;
+        if (variables[i] >= 0 && local[variables[i]] >= to.shift) from[local[variables[i]] - to.shift] = i;
     for (int row = 0; row < to.stride; row++)
-        if (source_of[row] >= 0) map[count] = row, source_of[count++] = source_of[row];
-    for (int j = 0; j < count && map[j] + to.shift < to.end; j++) {
-        double *restrict column = to.data + (int64_t)map[j] * to.stride;
-        const double *restrict source = entries->blocks[clique] + (int64_t)source_of[j] * entries->strides[clique];
-        for (int i = j; i < count; i++) column[map[i]] += source[source_of[i]];
-    }
+        if (from[row] >= 0) map[count] = row, from[count++] = from[row];
+    add_lower(to, entries->blocks[clique], entries->strides[clique], count, map, from, from + to.stride);
 }
 
 static void assemble(Window to, const Plan *plan, const Front *front, const Entries *entries,
@@ -237,7 +252,7 @@ static void assemble(Window to, const Plan *plan, const Front *front, const Entr
         }
     else if (entries->blocks)
         for (int c = front->first_clique; c < front->end_clique; c++)
-            add_block(to, plan, entries, plan->cliques[c], local, scratch, scratch + plan->widest);
+            add_block(to, plan, entries, plan->cliques[c], local, scratch);
 }
 
 static void add_sparse(Window to, const Entries *entries, int first, const int *local)
@@ -252,7 +267,7 @@ static void add_sparse(Window to, const Entries *entries, int first, const int *
 static int factorise(const Plan *plan, const Entries *entries, double *factor, double *work)
 {
     double *stacks[2] = {work, work + plan->stack_size[0]};
-    int *local = malloc((plan->size + 2 * (size_t)plan->widest + 1) * sizeof *local), failed = 0;
+    int *local = malloc((plan->size + 3 * (size_t)plan->widest + 1) * sizeof *local), failed = 0;
     for (int f = 0; f < plan->front_count && !failed; f++) {
         const Front *front = plan->fronts + f;
         int k = front->pivots, u = front->rest, height = k + u;
@@ -268,7 +283,7 @@ static int factorise(const Plan *plan, const Entries *entries, double *factor, d
         if (k && u) {
             trsm("R", "L", "T", "N", &u, &k, &one, panel, &height, panel + k, &height);
             syrk("L", "N", &u, &k, &minus_one, panel + k, &height, &zero, update, &u);
-        } else
+        } else if (u)
             memset(update, 0, (size_t)u * u * sizeof *update);
         assemble(right, plan, front, entries, stacks, local, local + plan->size);
         if (entries->values && f == plan->front_count - 1) add_sparse(right, entries, plan->size - u, local);

@@ -82,7 +82,7 @@ class Dissection:
         return Factors(self, factor, failed)
 
     def lower_triangle(self, rows: Integers, columns: Integers) -> csr_array:
-        """For the entries of a symmetric matrix, the index of each that `factorise_sparse` reads."""
+        """The index of each entry of a symmetric matrix that `factorise_sparse` reads."""
         rows, columns = self.position[rows], self.position[columns]
         (lower,) = np.nonzero(rows >= columns)
         entries = (lower.astype(np.int32), (columns[lower], rows[lower]))

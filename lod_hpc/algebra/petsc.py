@@ -110,6 +110,16 @@ class LinearSolver:
                 solutions[:, column] = self._solution.array_r
             return solutions
 
+    @contextmanager
+    def loosened(self, tolerance: float) -> Iterator[None]:
+        """Iterate only to this relative tolerance inside the block."""
+        before = self._ksp.rtol
+        self._ksp.rtol = max(tolerance, before)
+        try:
+            yield
+        finally:
+            self._ksp.rtol = before
+
     def destroy(self) -> None:
         """Free the solver and its matrix. Collective."""
         for part in (self._ksp, self._solution, self._load, self._matrix):

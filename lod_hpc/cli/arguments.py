@@ -1,4 +1,4 @@
-"""The subcommands and their flags. Values stay text here, as they do when a case file gives them."""
+"""The subcommands and their flags. Values stay text here, as in a case file."""
 
 import argparse
 import re
@@ -23,7 +23,7 @@ _FLAGS: dict[str, list[tuple[str, str | None, str, bool]]] = {
     "problem": [
         ("coefficient", "A", "A1 (default), A2, a number, a formula in x, y, z, a file, or "
          "REGION=VALUE,... on a mesh", False),
-        ("rhs", "F", "a number, a formula or a file (default: the paper's source in 2D, else 1)", True),
+        ("rhs", "F", "a number, a formula or a file (default: the paper's in 2D, else 1)", True),
         ("dirichlet", "SIDE=FORMULA", "values on xmin ... zmax, a tag or name of the mesh, or all "
          "(default: all=0)", True),
         ("neumann", "SIDE=FORMULA", "A grad u . n. With this or --dirichlet, sides not named are "
@@ -40,10 +40,10 @@ _FLAGS: dict[str, list[tuple[str, str | None, str, bool]]] = {
     ],
     "method": [
         ("degree", "P", "the polynomial degree (default: to suit the grids)", False),
-        ("oversampling", "L|ideal", "layers of elements in a patch (default: 3, fewer in 3D)", False),
+        ("oversampling", "L|ideal", "layers in a patch (default: 3, fewer in 3D)", False),
         ("method", "|".join(METHODS), "auto (default) takes adapted at high contrast", False),
-        ("tolerance", "ERROR", "choose what is left open to reach this relative energy error", False),
-        ("patch-solver", "|".join(PATCH_SOLVERS), "saddle is the paper word for word, and slow", False),
+        ("tolerance", "ERROR", "choose what is left open to reach this energy error", False),
+        ("patch-solver", "|".join(PATCH_SOLVERS), "saddle is the paper's form, and slow", False),
         ("coarse-solve", "|".join(COARSE_SOLVES), "where the coarse system is solved", False),
         ("projected-load", None, "use the projection of f, so that a solve is coarse work", False),
     ],

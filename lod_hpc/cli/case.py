@@ -19,7 +19,7 @@ def apply_case(arguments: argparse.Namespace, kinds: Mapping[str, type]) -> None
 
     path = Path(arguments.case)
     try:
-        case = tomllib.loads(read_text(path))
+        case = tomllib.loads(read_text(path).replace("\N{NO-BREAK SPACE}", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Text needs quotes.") from None
     for key, value in case.items():

@@ -1,6 +1,7 @@
 """What `solve`, `upscale` and `eigen` share: checks first, then the work, then the report."""
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -40,14 +41,15 @@ class Job:
             if self.is_root:
                 _check_outputs(self.outputs, arguments.save)
         self.request = Request(arguments)
+        _import_solver()
         self.space = self.request.space()
         self._seconds: dict[str, float] = {}
         for notice in self.request.notices:
             self.say(f"note: {notice}")
         if self.space.method != "adapted" and self.space.contrast > CONTRAST_THRESHOLD:
             self.say(
-                f"hint: the contrast inside a coarse element reaches {self.space.contrast:.2g}, where "
-                f"{self.space.method} can be far off; try --method adapted."
+                f"hint: the contrast inside a coarse element reaches {self.space.contrast:.2g}, "
+                f"where {self.space.method} can be far off; try --method adapted."
             )
         if arguments.reference and not (arguments.dry_run or arguments.load):
             self.space.check_memory(reference=True)
@@ -106,7 +108,7 @@ def run(command: str, arguments: argparse.Namespace) -> int:
         job = Job(arguments)
         if arguments.dry_run:
             needed = job.space.estimate_memory(reference=bool(arguments.reference))
-            report = {"estimated_memory_bytes": needed} | job.describe([job.space])
+            report: Report = {"estimated_memory_bytes": needed} | job.describe([job.space])
         else:
             report = import_module(f"lod_hpc.cli.{command}").work(job)
     report["seconds"]["total"] = time.perf_counter() - start
@@ -115,6 +117,15 @@ def run(command: str, arguments: argparse.Namespace) -> int:
     if arguments.json and sys.argv[1:]:
         os.dup2(2, 1)  # options such as -log_view make PETSc print at exit
     return 0
+
+
+def _import_solver() -> None:
+    """Firedrake's million objects live to the end, and collecting among them costs seconds."""
+    if "firedrake" not in sys.modules:
+        gc.disable()
+        import_module("lod_hpc.space")
+        gc.freeze()
+        gc.enable()
 
 
 def _check_outputs(outputs: Sequence[str], save: str | None) -> None:

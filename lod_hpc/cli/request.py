@@ -151,7 +151,8 @@ class Request:
         return self.dimension or max(map(len, lists), default=None)
 
     def _box(self) -> "lod_hpc.Box":
-        fine, size = self.fine, self.size
+        fine = self.fine
+        size: Any = self.size
         grids = [source for _, source in self._sources if isinstance(source, GridField)]
         dimension = self._named_dimension()
         if not isinstance(self.coefficient, GridField):
@@ -187,8 +188,8 @@ class Request:
             clashes[flag] = f"the Dirichlet sides {', '.join(space.dirichlet_sides) or 'none'}"
         for name, fact in clashes.items():
             raise InputError(
-                f"--{name.replace('_', '-')} contradicts the space in {flags.load}, which has {fact}. "
-                "Change or leave out the flag, or build a new space."
+                f"--{name.replace('_', '-')} contradicts the space in {flags.load}, which has "
+                f"{fact}. Change or leave out the flag, or build a new space."
             )
 
 

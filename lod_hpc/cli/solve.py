@@ -38,7 +38,7 @@ def work(job: Job) -> Report:
         reference=[solution.reference() for solution in solutions if flags.reference],
         estimate=[solution.estimate() for solution in solutions if estimates],
     )
-    report = results[0] if len(results) == 1 else {"solutions": results}
+    report: Report = results[0] if len(results) == 1 else {"solutions": results}
     report["boundary"] = _conditions(job, list(solutions[0].boundary_flux))
     report["projected_load"] = bool(flags.projected_load)
     return report | job.describe([space])

@@ -32,7 +32,7 @@ def _problem(report: Mapping[str, Any]) -> Iterator[Line]:
     if "fine" in report:
         yield (
             "box",
-            f"size {_grid(report['size'])}, fine {_grid(report['fine'])}, coarse {_grid(report['coarse'])}",
+            ", ".join(f"{name} {_grid(report[name])}" for name in ("size", "fine", "coarse")),
         )
     else:
         cells = f"{report['elements']} {report['cell']} elements"

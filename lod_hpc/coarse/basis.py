@@ -1,4 +1,4 @@
-"""The multiscale basis, by its rim values on each element. Its moments are those of a unit vector."""
+"""The multiscale basis, by its rim values on each element. Its moments are unit vectors."""
 
 from collections.abc import Iterator
 

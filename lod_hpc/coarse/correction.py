@@ -18,7 +18,7 @@ from lod_hpc.parallel.elements import Elements
 
 @dataclass
 class Block:
-    """The rim values [function, rim node] on one element of the functions `columns`, which ascend."""
+    """On one element, the values [function, rim node] of the functions `columns`, ascending."""
 
     columns: Integers
     values: Floats

@@ -62,7 +62,8 @@ class Estimator:
         The error after one step is the sum of what the following steps gain.
         """
         steps = self._conjugate_gradients(loads.states - self._elements.apply(state), is_galerkin)
-        changes, gains = [np.zeros_like(state)], []
+        changes = [np.zeros_like(state)]
+        gains: list[float] = []
         missed, taken = loads.missed[:, 0], 0
         while True:
             inner = self._team.sum(missed.sum())
@@ -124,7 +125,9 @@ class Estimator:
 
     def _multiscale_solve(self, load: Floats) -> Floats:
         basis = self._offline.basis
-        return basis.combine(basis.weights(self._offline.system.solve(basis.test(load)[0])))
+        return basis.combine(
+            basis.weights(self._offline.system.solve(basis.test(load)[0], roughly=True))
+        )
 
     def _dot(self, load: Floats, state: Floats) -> float:
         return float(self._team.sum(np.vdot(load, state)))

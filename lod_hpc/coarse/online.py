@@ -42,7 +42,8 @@ class Loads:
     def column(self, index: int) -> "Loads":
         """One of the loads."""
         inner = {number: part[:, [index]] for number, part in self.inner.items()}
-        return Loads(*(a[:, [index]] for a in (self.states, self.smooth, self.missed)), inner)
+        states, smooth, missed = (a[:, [index]] for a in (self.states, self.smooth, self.missed))
+        return Loads(states, smooth, missed, inner)
 
 
 @dataclass
@@ -123,7 +124,7 @@ def results(
 
 
 def _solve_coarse(offline: Offline, moments: Floats, conditions: Conditions) -> list[Result]:
-    """The basis is dual to the Λ_j, so the load vector is the moments, and no element is visited."""
+    """The basis is dual to the Λ_j, so the loads are the moments, and no element is visited."""
     elements, domain, basis = offline.elements, offline.domain, offline.basis
     integrals = domain.root_volumes[:, None] * moments[:, 0]
     for total, size in zip(integrals.sum(axis=0), _magnitudes(elements, moments), strict=True):

@@ -1,7 +1,7 @@
 """Solving the coarse system, on rank 0 or distributed."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
+from lod_hpc.algebra.factor_solver import DenseCholesky, FactorSolver
 from lod_hpc.algebra.petsc import LinearSolver, Options
 from lod_hpc.arrays import Floats
 from lod_hpc.coarse.basis import Basis
@@ -16,6 +17,8 @@ from lod_hpc.errors import SolverError
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 
+_ROUGH_TOLERANCE = 1e-3
+_FULL = 0.25  # the share of entries from which dense factors are faster
 _ITERATIVE = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-13, "ksp_max_it": 600}
 
 
@@ -63,20 +66,29 @@ class CoarseSystem:
         self._pin = self._team.sum(upper.data[0] if self._floats and 0 in holders.owned else 0)
 
         iterates = not solves_directly(basis.size, domain.mesh.dimension)
-        self.iterates = iterates and "pc_type" not in options.given
-        narrow = rough() if self.iterates else None
+        narrow = rough() if iterates and "pc_type" not in options.given else None
         self._matrix: Any = None
+        self._solver: LinearSolver | FactorSolver
+        self._is_preconditioned = False
         with self._alone():
             if self._takes_part:
                 self._matrix = self._petsc_matrix(upper)
-                self._start_solver(None if narrow is None else self._preconditioning(narrow))
+                is_full = upper.nnz > _FULL * basis.size**2 / 2
+                if is_full and narrow is None and not (self.is_distributed or options.given):
+                    self._solver = FactorSolver(options.prefix)
+                    self._solver.use(basis.size, DenseCholesky(upper))
+                else:
+                    self._start_solver(None if narrow is None else self._preconditioning(narrow))
         if self._floats:
             first = np.equal(holders.owned, 0)[:, None]
             self._responses = self._solve_pinned(np.hstack([self._one, first]))
 
-    def solve(self, loads: Floats) -> Floats:
-        """The solutions for the coarse vectors `loads`. Collective."""
-        solutions = self._solve_pinned(self._scatter.add(loads))
+    def solve(self, loads: Floats, roughly: bool = False) -> Floats:
+        """The solutions for the coarse vectors `loads`, to a few digits if `roughly`."""
+        with ExitStack() as stack:
+            if roughly and self._is_preconditioned and isinstance(self._solver, LinearSolver):
+                stack.enter_context(self._solver.loosened(_ROUGH_TOLERANCE))
+            solutions = self._solve_pinned(self._scatter.add(loads))
         if self._floats:
             # Add the responses to a uniform source and to a force at the pin, so that the mean is
             # zero and the pin's own force is cancelled.

@@ -1,15 +1,14 @@
-"""The patch problem on the skeleton: S^patch t = the rim rows of S_K v, which is positive definite."""
+"""The patch problem on the skeleton, S^patch t = rim rows of S_K v, which is positive definite."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
-from mpi4py import MPI
 from scipy.sparse import coo_array, csr_array
 
-from lod_hpc.algebra.dissection import Factors, Scratch
-from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix, solve_block
+from lod_hpc.algebra.dissection import Scratch
+from lod_hpc.algebra.factor_solver import FactorSolver
+from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
 from lod_hpc.arrays import Floats
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.seed import Seed
@@ -23,7 +22,7 @@ class CondensedSolver:
         self.flops = 0.0
         self._options, self._scratch = options, Scratch()
         self._factorised: tuple[Any, ...] = ()
-        self._solver: LinearSolver | DissectionSolver | None = None
+        self._solver: LinearSolver | FactorSolver | None = None
 
     def solve(
         self, patch: Patch, layout: Layout, elements: Mapping[int, Element], centre: int, seed: Seed
@@ -51,50 +50,9 @@ class CondensedSolver:
                 self._solver.destroy()
             self._solver = LinearSolver(sequential_matrix(assemble(layout, blocks)), self._options)
             return
-        if not isinstance(self._solver, DissectionSolver):
-            self._solver = DissectionSolver(self._options.prefix)
+        if not isinstance(self._solver, FactorSolver):
+            self._solver = FactorSolver(self._options.prefix)
         self._solver.use(layout.size, layout.dissection.factorise_blocks(blocks, self._scratch))
-
-
-class DissectionSolver:
-    """A KSP with this object as its Python preconditioner, which applies given factors."""
-
-    def __init__(self, prefix: str) -> None:
-        self._preconditioner = _Preconditioner()
-        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
-        self._ksp.setOptionsPrefix(prefix)
-        self._ksp.setType("preonly")
-        self._ksp.getPC().setType("python")
-        self._ksp.getPC().setPythonContext(self._preconditioner)
-        self._size = -1
-
-    def use(self, size: int, factors: Factors) -> None:
-        """Solve with these factors from now on."""
-        self._preconditioner.factors = factors
-        if size != self._size:
-            self._size = size
-            self._ksp.reset()
-            self._ksp.setOperators(PETSc.Mat().createPython(size, comm=MPI.COMM_SELF))
-
-    def solve(self, loads: Floats) -> Floats:
-        """The solutions for `loads` [variable, column]."""
-        return solve_block(self._ksp, loads)
-
-    def destroy(self) -> None:
-        """Free the KSP."""
-        self._ksp.destroy()
-
-
-class _Preconditioner:
-    """The methods that petsc4py calls."""
-
-    factors: Factors
-
-    def apply(self, pc: Any, load: Any, solution: Any) -> None:
-        solution.array_w[:] = self.factors.solve(load.array_r[:, None])[:, 0]
-
-    def matApply(self, pc: Any, loads: Any, solutions: Any) -> None:
-        solutions.getDenseArray()[:] = self.factors.solve(loads.getDenseArray(readonly=True))
 
 
 def assemble(layout: Layout, blocks: Sequence[Floats]) -> csr_array:

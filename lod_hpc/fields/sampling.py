@@ -85,7 +85,7 @@ class Regions(Field):
         self._regions = mesh.regions
         present = np.unique(mesh.regions).tolist()
         tags = {str(tag): tag for tag in present} | mesh.region_names
-        self._values = {}
+        self._values: dict[int, Floats] = {}
         for name, value in values.items():
             if str(name) not in tags:
                 raise InputError(f"unknown region '{name}'. The mesh has {', '.join(tags)}.")
@@ -144,7 +144,7 @@ def read_data(data: Any, name: str, team: Team, dimension: int | None = None) ->
     """`data`, with files and arrays turned into a GridField."""
     if isinstance(data, os.PathLike) or (isinstance(data, str) and is_data_file(data)):
         return read_field(data, dimension=dimension, comm=team.comm)
-    is_array = isinstance(data, list | tuple | np.ndarray) and getattr(data, "ndim", 1)
+    is_array = isinstance(data, list | tuple | np.ndarray) and getattr(data, "shape", None) != ()
     if is_array or (isinstance(data, Mapping) and {"kx", "ky", "kz"} & set(data)):
         return GridField.from_array(data, f"the {name}'s array", dimension)
     return data

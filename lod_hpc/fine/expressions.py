@@ -53,7 +53,9 @@ class CoordinateExpression:
 def evaluate_on_mesh(expression: Any, points: Floats) -> Floats:
     """The values at this rank's `points`, NaN outside the expression's mesh. Collective."""
     functions = extract_coefficients(expression)
-    meshes = {ufl.domain.extract_unique_domain(part) for part in functions or [expression]}
+    meshes: set[Any] = {
+        ufl.domain.extract_unique_domain(part) for part in functions or [expression]
+    }
     if len(meshes) > 1:
         raise InputError("an expression has Functions on several meshes. Interpolate them to one.")
     (mesh,) = meshes

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -86,7 +87,7 @@ def check_fit(grid: GridField, fine: Sequence[int]) -> None:
         )
 
 
-def per_axis(name: str, value: object, axes: Sequence[int], given: int) -> list:
+def per_axis(name: str, value: Any, axes: Sequence[int], given: int) -> list:
     """One entry for each of `axes`, from one for all, for those, or for all the user's axes."""
     values = np.atleast_1d(np.asarray(value, object)).tolist()
     if np.ndim(value) == 0:

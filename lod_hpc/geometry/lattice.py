@@ -27,8 +27,8 @@ class Lattice:
         # A node lies in the entity of those corners whose hats do not vanish there.
         support = (self._weights(nodes) > 0) @ (1 << np.arange(len(cell.corners)))
         entity_of_support = np.zeros(1 << len(cell.corners), np.int64)
-        for index, entity in enumerate(cell.entities):
-            entity_of_support[sum(1 << corner for corner in entity)] = index
+        for index, corners in enumerate(cell.entities):
+            entity_of_support[sum(1 << corner for corner in corners)] = index
         entity = entity_of_support[support]
         order = np.argsort(entity, kind="stable")
         self.nodes, self.size = nodes[order], len(nodes)
@@ -40,7 +40,7 @@ class Lattice:
     def cells(self) -> Integers:
         """The nodes of each fine cell. On cubes, cells run with x fastest."""
         if self.cell.is_simplex:
-            corners = self.cell.corners[None] * float(self.counts[0])
+            corners: Floats = self.cell.corners[None] * float(self.counts[0])
             for _ in range(self._levels):
                 corners = np.einsum("kab,cbx->ckax", self._children, corners)
                 corners = corners.reshape(-1, *self.cell.corners.shape)

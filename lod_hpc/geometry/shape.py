@@ -39,7 +39,7 @@ class Shape:
     @cached_property
     def centres(self) -> Floats:
         """The coordinates of the fine cells' centres."""
-        return sum(self.nodes[corner] for corner in self.lattice.cells.T) / len(self.corners)
+        return self.nodes[self.lattice.cells.T].mean(axis=0)
 
     @cached_property
     def rim_hats(self) -> Floats:

@@ -88,11 +88,11 @@ def _draw(views: list[_View], names: list[str], bounds: Floats) -> Any:
     figure = Figure(figsize=(4.0 * columns, 3.3 * rows), layout="constrained")
     jobs = [(view, *panel) for view in views for panel in zip(names, view.panels, strict=True)]
     for place, (view, name, values) in enumerate(jobs, start=1):
-        axes = figure.add_subplot(rows, columns, place)
+        axes: Any = figure.add_subplot(rows, columns, place)
         axes.set(title=name.replace("_", " ") + view.caption, xlabel=AXES[view.axes[0]])
         extent = bounds[:, view.axes].T
         if len(view.axes) == 1:
-            axes.plot(np.linspace(*extent[0], len(values)), values, linewidth=1)
+            axes.plot(np.linspace(extent[0, 0], extent[0, 1], len(values)), values, linewidth=1)
             axes.set_yscale("log" if name == "coefficient" and _is_wide(values) else "linear")
             continue
         width, height = np.ptp(extent, axis=1)

@@ -43,7 +43,7 @@ def write_paraview(
     pieces = team.comm.gather(described if domain.owned else None)
     with team.together():
         if team.rank == 0:
-            _write_index(folder / f"{stem}.pvtu", pieces)
+            _write_index(folder / f"{stem}.pvtu", pieces or [])
             collection = Element("VTKFile", type="Collection", version="0.1")
             name = f"{folder.name}/{stem}.pvtu"
             SubElement(SubElement(collection, "Collection"), "DataSet", timestep="0", file=name)
@@ -108,7 +108,7 @@ def _in_space(values: Floats) -> Floats:
 def _write_index(path: Path, pieces: list[list[dict[str, tuple[int, ...]]] | None]) -> None:
     root = Element("VTKFile", type="PUnstructuredGrid", version="0.1", byte_order="LittleEndian")
     grid = SubElement(root, "PUnstructuredGrid", GhostLevel="0")
-    described = [{"Points": (3,)}, *next(piece for piece in pieces if piece)]
+    described: list[Any] = [{"Points": (3,)}, *next(piece for piece in pieces if piece)]
     for tag, shapes in zip(("PPoints", "PPointData", "PCellData"), described, strict=True):
         group = SubElement(grid, tag)
         for name, shape in shapes.items():

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -86,7 +87,7 @@ class Elements(dict[int, Element]):
         self.counts = self.team.concatenate(counts)
         self.first_columns = offsets_of(self.counts)
         starts = offsets_of(rims + counts)
-        self.spans = [slice(*ends) for ends in zip(starts[:-1], starts[1:], strict=True)]
+        self.spans = [slice(*ends) for ends in pairwise(starts)]
         self.state_size = int(starts[-1])
         self._first_moments = starts[:-1] + rims
         self.moment_places = ranges(self._first_moments, counts)

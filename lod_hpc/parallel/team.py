@@ -87,7 +87,7 @@ class Team:
 def team_of(comm: MPI.Intracomm | None = None) -> Team:
     """The one team of `comm`, by default of all ranks. Communicators are scarce."""
     comm = MPI.COMM_WORLD if comm is None else comm
-    team = comm.Get_attr(_KEY)
+    team: Any = comm.Get_attr(_KEY)
     if team is None:
         comm.Set_attr(_KEY, team := Team(comm))
     return team

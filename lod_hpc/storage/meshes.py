@@ -14,7 +14,11 @@ from lod_hpc.geometry.unstructured import UnstructuredMesh
 def flatten_mesh(mesh: CoarseMesh) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """What JSON can hold, and the arrays by name."""
     if isinstance(mesh, BoxMesh):
-        header = {"kind": "box", "coarse": list(mesh.coarse), "axes": list(mesh.axes)}
+        header: dict[str, Any] = {
+            "kind": "box",
+            "coarse": list(mesh.coarse),
+            "axes": list(mesh.axes),
+        }
         return header, {f"edges_{axis}": edges for axis, edges in enumerate(mesh.edges)}
     assert isinstance(mesh, UnstructuredMesh)
     data = mesh.data

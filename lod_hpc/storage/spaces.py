@@ -20,7 +20,7 @@ from lod_hpc.meter import Meter
 from lod_hpc.parallel.elements import Elements
 from lod_hpc.parallel.team import team_of
 from lod_hpc.settings import Settings
-from lod_hpc.storage.container import open_container, write_container
+from lod_hpc.storage.container import Columns, open_container, write_container
 from lod_hpc.storage.meshes import flatten_mesh, restore_mesh
 
 _PARAMETERS = ("degree", "oversampling", "method", "patch_solver")
@@ -43,7 +43,7 @@ def save_space(path: Path, offline: Offline) -> None:
     }
     upper, held = offline.system.upper(), _held_elements(offline)
     rows = elements.first_columns[held.start : held.stop + 1] - offline.system.holders.owned.start
-    columns = {
+    columns: Columns = {
         "coefficient": ("<f8", list(domain.coefficients.values())),
         "extra_moments": ("<f8", [elements[number].extra for number in domain.owned]),
         "basis_columns": ("<i8", [block.columns for block in blocks]),
