@@ -142,10 +142,9 @@ def gather_nodal(function: FineFunction) -> Floats | None:
     parts = domain.team.exchange({0: mine})
     if domain.team.rank:
         return None
-    is_box = isinstance(mesh, BoxMesh)
-    shape = (
-        np.add(mesh.fine, 1)[::-1] if is_box else (domain.fine_numbering.size, mesh.dimension + 1)
-    )
+    shape = [domain.fine_numbering.size, mesh.dimension + 1]
+    if isinstance(mesh, BoxMesh):
+        shape = [cells + 1 for cells in mesh.fine[::-1]]
     nodal, values, start = np.empty(shape), join(list(parts.values())), 0
     for element in range(mesh.size):
         here = values[start : (start := start + mesh.lattice(element).size)]

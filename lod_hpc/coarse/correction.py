@@ -68,7 +68,7 @@ class Corrector:
     ) -> Iterator[tuple[Seed, Patch, Layout, Floats]]:
         """Patches that are alike come one after the other, so only the last needs remembering."""
         domain = self.elements.domain
-        groups: dict[bytes, dict[bytes, list[tuple[int, Patch]]]] = defaultdict(dict)
+        groups: dict[bytes, dict[bytes, list[tuple[int, int, Patch]]]] = defaultdict(dict)
         identity = np.zeros(domain.mesh.size, np.uintp)
         identity[list(self.elements)] = list(map(id, self.elements.values()))
         for centre, around in zip(
@@ -76,16 +76,19 @@ class Corrector:
         ):
             patch = Patch(domain.mesh, around, domain.boundary.fixed)
             equal = groups[patch.key].setdefault(identity[patch.members].tobytes(), [])
-            equal.append((centre, patch))
+            equal.append((patch.place_of(centre), centre, patch))
         jobs = (
-            (*job, equal) for alike in groups.values() for equal in alike.values() for job in equal
+            (*job, equal)
+            for alike in groups.values()
+            for equal in alike.values()
+            for job in sorted(equal)
         )
 
         key, last = b"", None
-        for centre, patch, equal in self.meter.track(jobs, "patches", len(seeds)):
+        for place, centre, patch, equal in self.meter.track(jobs, "patches", len(seeds)):
             if patch.key != key:
                 key, layout = patch.key, Layout(patch)
-            seed, place = seeds[centre], patch.place_of(centre)
+            seed = seeds[centre]
             values = next(
                 (v for r in self.records if (v := r.recall(centre, seed)) is not None), None
             )

@@ -189,9 +189,7 @@ def check_scalar(values: Floats, name: str, field: Field, points: Floats) -> Flo
 
 def _formula_field(formula: Formula, mesh: CoarseMesh) -> Field:
     def evaluate(points: Floats) -> Floats:
-        return formula(
-            *(points[:, mesh.variables[v]] if v in mesh.variables else None for v in AXES)
-        )
+        return formula(**{name: points[:, axis] for name, axis in mesh.variables.items()})
 
     somewhere = evaluate(mesh.centres[:1])
     return Pointwise(evaluate) if formula.variables else Constant(float(somewhere[0]))

@@ -36,25 +36,24 @@ def mesh_data(mesh: Any) -> MeshData:
     """The whole of a coarse Firedrake mesh, on every rank."""
     cell = _cell_of(mesh)
     plex, space = mesh.topology_dm, mesh.coordinates.function_space()
-    section, number = space.dm.getSection(), space.dof_dset.scalar_lgmap.indices
+    section, number = space.dm.getLocalSection(), space.dof_dset.scalar_lgmap.indices
     low, high = plex.getDepthStratum(0)
+
+    def tag(label: str, point: int) -> int:
+        return plex.getLabelValue(label, point) if plex.hasLabel(label) else -1
 
     def vertices_of(point: int) -> list[int]:
         closure = plex.getTransitiveClosure(point)[0].tolist()
         return [number[section.getOffset(p)] for p in closure if low <= p < high]
 
-    owned = [
-        point
-        for point in range(*plex.getHeightStratum(0))
-        if plex.getLabelValue("pyop2_ghost", point) < 0
-    ]
+    owned = [point for point in range(*plex.getHeightStratum(0)) if tag("pyop2_ghost", point) < 0]
     cells = np.array([vertices_of(point) for point in owned], np.int64)
     cells = cells.reshape(-1, len(cell.corners))[:, np.argsort(cell.plex_order)]
-    regions = np.array([plex.getLabelValue("Cell Sets", point) for point in owned], np.int64)
+    regions = np.array([tag("Cell Sets", point) for point in owned], np.int64)
     marked = [
         [marker, *vertices_of(point)]
         for point in range(*plex.getHeightStratum(1))
-        if (marker := plex.getLabelValue("Face Sets", point)) >= 0
+        if (marker := tag("Face Sets", point)) >= 0
     ]
     team = team_of(mesh.comm)
     facets = team.concatenate(np.array(marked, int).reshape(-1, len(cell.entities[-2]) + 1))
@@ -64,7 +63,7 @@ def mesh_data(mesh: Any) -> MeshData:
         cell_type=cell.name,
         regions=team.concatenate(regions),
         region_names={},
-        sides={str(tag): facets[facets[:, 0] == tag, 1:] for tag in np.unique(facets[:, 0])},
+        sides={str(side): facets[facets[:, 0] == side, 1:] for side in np.unique(facets[:, 0])},
         side_names={},
     )
 

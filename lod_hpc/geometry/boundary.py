@@ -59,7 +59,7 @@ class Boundary:
             self.is_dirichlet[facets] = True
         self.sides = divide(mesh, named, self.is_dirichlet)
         self.fixed = closure(mesh, np.flatnonzero(self.is_dirichlet))
-        self.touched = self.fixed[mesh.entities].any(axis=1)
+        self.touched: Flags = np.asarray(self.fixed[mesh.entities].any(axis=1))
 
         parts = mesh.parts()
         floating = ~np.isin(parts, parts[self.touched])

@@ -58,7 +58,9 @@ class UnstructuredMesh(CoarseMesh):
         found, reference = np.full(len(points), -1), np.zeros(points.shape)
         (finite,) = np.nonzero(np.isfinite(points).all(axis=1))
         for batch in np.array_split(finite, len(finite) // 200_000 + 1):
-            near = KDTree(points[batch]).query_ball_point(self.centres, self._radii)
+            # SciPy's tree can recurse without end on points that coincide up to round-off.
+            jitter = 1e-4 * self._radii.min() * np.random.default_rng(0).random(points[batch].shape)
+            near = KDTree(points[batch] + jitter).query_ball_point(self.centres, self._radii)
             elements = np.repeat(np.arange(self.size), [len(hits) for hits in near])
             candidates = batch[join(near, np.int64)]
             local, inside = self._invert(elements, points[candidates])

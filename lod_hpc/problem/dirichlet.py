@@ -82,7 +82,7 @@ class DirichletData:
                 closure(domain.mesh, facets), field, elements, np.split(sums, starts[1:])
             )
         # Elements that share a node must agree on its value, even at a jump of the data.
-        numbering, fixed = domain.fine_numbering, sums[:, 1] > 0
+        numbering, fixed = domain.fine_numbering, np.flatnonzero(sums[:, 1])
         numbers = join([numbering.of(e)[: domain.mesh.lattice(e).rim] for e in elements], np.int64)
         owners = Partition(domain.team, numbering.cuts(domain.partition.cuts))
         scatter = Scatter(owners, numbers[fixed])

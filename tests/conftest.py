@@ -1,0 +1,55 @@
+"""Fixtures that several folders of tests use."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parent / "support"))
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def real_data():
+    """The folder of other people's files, which are not part of the project."""
+    if not os.environ.get("LOD_HPC_DATA"):
+        pytest.skip("LOD_HPC_DATA is not set")
+    return Path(os.environ["LOD_HPC_DATA"]).resolve()
+
+
+class Command:
+    """`lod-hpc` in this process, which saves importing Firedrake for each run."""
+
+    def __init__(self, capfd):
+        self._capfd = capfd
+
+    def __call__(self, *words):
+        from lod_hpc.cli.main import main
+
+        self._capfd.readouterr()
+        status = main([str(word) for word in words])
+        return status, *self._capfd.readouterr()
+
+    def json(self, *words):
+        status, out, err = self(*words, "--json")
+        assert status == 0, err
+        return json.loads(out)
+
+    def refusal(self, *words, status=2):
+        code, out, err = self(*words)
+        assert (code, out) == (status, ""), err
+        assert err.startswith("lod-hpc: error: ") and err.count("\n") == 1, err
+        return err
+
+
+@pytest.fixture
+def command(capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["lod-hpc"])
+    return Command(capfd)
