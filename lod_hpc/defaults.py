@@ -10,7 +10,7 @@ from lod_hpc.geometry.mesh import CoarseMesh
 
 # The contrast inside one element above which `auto` takes the adapted method. docs/contrast.md
 # has the measurement.
-CONTRAST_THRESHOLD = 300.0
+CONTRAST_THRESHOLD = 100.0
 
 
 def coarse_counts(edges: Sequence[Floats], degree: int | None) -> tuple[int, ...]:

@@ -1,8 +1,10 @@
-"""The yardstick B: a plain Firedrake script that builds the fine mesh, assembles and solves once.
+"""The yardstick: a plain Firedrake script that builds the fine mesh, assembles and solves.
 
-usage: plain.py COEFFICIENT.npy CELLS mumps|cholmod|gamg|eigen [again]
+usage: plain.py COEFFICIENT.npy CELLS SOLVER...
 
-It prints JSON. With `again`, that has the seconds of a further solve with the solver kept.
+Each solver (mumps, cholmod, gamg, eigen) gets the same matrix in turn, and a line of JSON. Its
+`done` is the time of day less what the solvers before it took, so when a script with that solver
+alone would have had its answer. `again` is the seconds of one more solve with the solver kept.
 """
 
 import json
@@ -12,18 +14,15 @@ import time
 import firedrake as fd
 import numpy as np
 
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 SOLVERS = {
-    "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
-    "cholmod": {
-        "ksp_type": "preonly",
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "cholmod",
-    },
-    "gamg": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-6},
+    "mumps": DIRECT | {"pc_factor_mat_solver_type": "mumps"},
+    "cholmod": DIRECT | {"pc_factor_mat_solver_type": "cholmod"},
+    "gamg": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-5},
 }
 
 
-def main(path: str, cells: str, solver_name: str, again: str = "") -> None:
+def main(path: str, cells: str, *solver_names: str) -> None:
     values, count = np.load(path), int(cells)
     if values.ndim == 2:
         mesh = fd.UnitSquareMesh(count, count, quadrilateral=True)
@@ -38,24 +37,23 @@ def main(path: str, cells: str, solver_name: str, again: str = "") -> None:
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     zero = fd.DirichletBC(space, 0, "on_boundary")
     stiffness = fd.assemble(coefficient * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, bcs=zero)
-    load, solution = fd.assemble(v * fd.dx, bcs=zero), fd.Function(space)
-    parameters = SOLVERS["cholmod" if solver_name == "eigen" else solver_name]
-    solver = fd.LinearSolver(stiffness, solver_parameters=parameters)
-    solver.solve(solution, load)
-    report = {"energy": float(load.dat.data_ro @ solution.dat.data_ro)}
+    load, assembled = fd.assemble(v * fd.dx, bcs=zero), time.time()
 
-    if solver_name == "eigen":
-        mass = fd.assemble(u * v * fd.dx, bcs=zero, weight=0.0)
-        report["eigenvalues"] = shift_and_invert(solver.ksp, mass.petscmat, count=100)
-    if again:
+    for name in solver_names:
+        start, solution = time.time(), fd.Function(space)
+        solver = fd.LinearSolver(stiffness, solver_parameters=SOLVERS.get(name, SOLVERS["cholmod"]))
+        solver.solve(solution, load)
+        report = {"energy": float(load.dat.data_ro @ solution.dat.data_ro)}
+        if name == "eigen":
+            mass = fd.assemble(u * v * fd.dx, bcs=zero, weight=0.0)
+            report["eigenvalues"] = shift_and_invert(solver.ksp, mass.petscmat, count=100)
+        report["done"] = assembled + time.time() - start
         with load.dat.vec_ro as given, solution.dat.vec_wo as found:
-            times = []
-            for _ in range(3):
-                start = time.perf_counter()
-                solver.ksp.solve(given, found)
-                times.append(time.perf_counter() - start)
-        report["again"] = min(times)
-    print(json.dumps(report))
+            start = time.time()
+            solver.ksp.solve(given, found)
+            report["again"] = time.time() - start
+        solver.ksp.reset()
+        print(json.dumps(report), flush=True)
 
 
 def shift_and_invert(ksp: fd.PETSc.KSP, mass: fd.PETSc.Mat, count: int) -> list[float]:
@@ -72,7 +70,7 @@ def shift_and_invert(ksp: fd.PETSc.KSP, mass: fd.PETSc.Mat, count: int) -> list[
 
     inverse = LinearOperator(mass.size, invert, dtype=float)
     matrix = csr_array(mass.getValuesCSR()[::-1], mass.size)
-    values = eigsh(inverse, count, matrix, 0, OPinv=inverse, tol=1e-5, return_eigenvectors=False)
+    values = eigsh(inverse, count, matrix, 0, OPinv=inverse, tol=1e-4, return_eigenvectors=False)
     return sorted(values.tolist())
 
 

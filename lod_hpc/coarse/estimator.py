@@ -19,8 +19,6 @@ from lod_hpc.geometry.patches import Layout, Patch
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 
-# The sum counts as complete when the last step has added less than this share of it.
-_SETTLED = 0.06
 _MOST_STEPS_AHEAD = 40
 
 
@@ -67,9 +65,7 @@ class Estimator:
         missed, taken = loads.missed[:, 0], 0
         while True:
             inner = self._team.sum(missed.sum())
-            while len(gains) < 2 or (
-                gains[-1] > _SETTLED * (inner + sum(gains)) and len(gains) < _MOST_STEPS_AHEAD
-            ):
+            while not _is_settled(gains, inner):
                 change, gain = next(steps)
                 changes.append(change)
                 gains.append(gain)
@@ -149,3 +145,11 @@ class Estimator:
                 if (key := star.key + counts.tobytes()) not in layouts:
                     layouts[key] = Layout(star, counts)
                 yield star.members.tolist(), layouts[key]
+
+
+def _is_settled(gains: list[float], inner: float) -> bool:
+    """Whether further steps would add little. The slower the start, the likelier is a plateau."""
+    total = inner + sum(gains)
+    if len(gains) < 4:
+        return len(gains) > 1 and gains[-1] <= (0.1 if len(gains) == 2 else 0.02) * total
+    return sum(gains[-2:]) <= 0.025 * total or len(gains) >= _MOST_STEPS_AHEAD

@@ -79,9 +79,25 @@ def test_a_crash_on_one_rank_ends_the_job(tmp_path):
 def test_outputs_of_a_linear_solution(command, tmp_path, fine, shape):
     outputs = [word for name in ("u.npy", "u.PNG", "u.pvd", "u.pvd") for word in ("--output", name)]
     command.json(
-        "solve", "--fine", fine, "--dimension", len(shape), "--coarse", 2, "--size", 2, "--coefficient", 3,
-        "--rhs", 0, "--dirichlet", "all=5*x", "--reference", "--estimate", *outputs,
-    )  # fmt: skip
+        "solve",
+        "--fine",
+        fine,
+        "--dimension",
+        len(shape),
+        "--coarse",
+        2,
+        "--size",
+        2,
+        "--coefficient",
+        3,
+        "--rhs",
+        0,
+        "--dirichlet",
+        "all=5*x",
+        "--reference",
+        "--estimate",
+        *outputs,
+    )
     assert np.allclose(np.load("u.npy"), np.broadcast_to(np.linspace(0, 10, shape[-1]), shape))
     (path,) = (tmp_path / "u").glob("*.vtu")
     piece = meshio.read(path)
@@ -97,9 +113,24 @@ def test_outputs_of_a_linear_solution(command, tmp_path, fine, shape):
 def test_a_mesh_with_a_value_for_each_region(command, tmp_path):
     l_shape(tmp_path / "l.msh", 2)
     report = command.json(
-        "solve", "--mesh", "l.msh", "--refine", 2, "--coefficient", "sand=2,clay=0.5", "--rhs", 1,
-        "--dirichlet", "inlet=4", "--well", "-0.5,0.5=1", "--output", "u.npy", "--output", "u.png",
-    )  # fmt: skip
+        "solve",
+        "--mesh",
+        "l.msh",
+        "--refine",
+        2,
+        "--coefficient",
+        "sand=2,clay=0.5",
+        "--rhs",
+        1,
+        "--dirichlet",
+        "inlet=4",
+        "--well",
+        "-0.5,0.5=1",
+        "--output",
+        "u.npy",
+        "--output",
+        "u.png",
+    )
     assert report["boundary_flux"] == pytest.approx({"inlet": 4, "untagged": 0})
     x, _, u = np.load("u.npy").T
     assert len(u) == report["fine_dofs"] == 225 and np.allclose(u[x == -1], 4)
@@ -138,15 +169,34 @@ def test_a_case_file_has_the_flags_as_keys(command, tmp_path, encode):
     (tmp_path / "case").mkdir()
     np.save("case/k.npy", rough((12, 16)))
     lines = [
-        'coefficient = "k.npy"', "coarse = [4, 3]", "degree = 0", "rhs = 2.5", "reference = true",
-        'output = "u.npy"', 'well = ["0.5,0.5=1"]', 'patch-solver = "condensed"', "[dirichlet]", "xmin = 1",
-        "[solver_parameters]", 'coarse_pc_type = "lu"',
-    ]  # fmt: skip
+        'coefficient = "k.npy"',
+        "coarse = [4, 3]",
+        "degree = 0",
+        "rhs = 2.5",
+        "reference = true",
+        'output = "u.npy"',
+        'well = ["0.5,0.5=1"]',
+        'patch-solver = "condensed"',
+        "[dirichlet]",
+        "xmin = 1",
+        "[solver_parameters]",
+        'coarse_pc_type = "lu"',
+    ]
     (tmp_path / "case/run.toml").write_bytes(encode("\n".join(lines)))
     report = command.json("solve", "case/run.toml", "--degree", 1)
     expected = command.json(
-        "solve", "--coefficient", "case/k.npy", "--coarse", "4x3", "--rhs", 2.5, "--well", "0.5,0.5=1", "--dirichlet", "xmin=1"
-    )  # fmt: skip
+        "solve",
+        "--coefficient",
+        "case/k.npy",
+        "--coarse",
+        "4x3",
+        "--rhs",
+        2.5,
+        "--well",
+        "0.5,0.5=1",
+        "--dirichlet",
+        "xmin=1",
+    )
     assert report["energy"] == pytest.approx(expected["energy"]) and "energy_error" in report
     assert (tmp_path / "case/u.npy").exists()
 

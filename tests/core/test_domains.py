@@ -43,8 +43,15 @@ def test_wells_fluxes_and_both_patch_solvers(cell, method):
 
     def solve(layers, patch_solver):
         return MultiscaleSpace(
-            mesh, values, refinement(cell), 1, layers, method, dirichlet_sides="xmin", patch_solver=patch_solver
-        ).solve(2, **data)  # fmt: skip
+            mesh,
+            values,
+            refinement(cell),
+            1,
+            layers,
+            method,
+            dirichlet_sides="xmin",
+            patch_solver=patch_solver,
+        ).solve(2, **data)
 
     assert solve("ideal", "condensed").errors().energy < 1e-9
     layers = int(mesh.geometric_dimension < 3)
@@ -216,8 +223,14 @@ def test_the_error_falls_exponentially_on_real_meshes(real_data, name):
 
 def test_flow_across_spe10(real_data):
     space = MultiscaleSpace(
-        Box((6, 22), (1200, 2200)), real_data / "spe10/layer01.npy", None, 1, 4, "splod", dirichlet_sides=["xmin", "xmax"]
-    )  # fmt: skip
+        Box((6, 22), (1200, 2200)),
+        real_data / "spe10/layer01.npy",
+        None,
+        1,
+        4,
+        "splod",
+        dirichlet_sides=["xmin", "xmax"],
+    )
     solution = space.solve(0, dirichlet={"xmin": 1, "xmax": 0})
     assert solution.reference().norms().energy ** 2 == pytest.approx(44.13845574, rel=1e-9)
     assert solution.energy == pytest.approx(44.13845574, rel=5e-3)

@@ -102,8 +102,17 @@ def test_flags_must_agree_with_the_loaded_space(command):
             and not report["patches_computed"]
         )
     for flag, value in {
-        "--degree": 2, "--fine": 24, "--coarse": "3x3x3", "--size": 1, "--oversampling": "ideal", "--method": "plod",
-        "--coefficient": "A1", "--dirichlet": "xmax=0", "--neumann": "ymin=1", "--refine": 2, "--checkpoint": "c",
-    }.items():  # fmt: skip
+        "--degree": 2,
+        "--fine": 24,
+        "--coarse": "3x3x3",
+        "--size": 1,
+        "--oversampling": "ideal",
+        "--method": "plod",
+        "--coefficient": "A1",
+        "--dirichlet": "xmax=0",
+        "--neumann": "ymin=1",
+        "--refine": 2,
+        "--checkpoint": "c",
+    }.items():
         message = command.refusal("solve", "--load", "s.h5", flag, value)
         assert flag in message and "contradicts" in message

@@ -1,4 +1,4 @@
-"""Results that must not depend on the number of ranks, as JSON. It writes into the current folder."""
+"""Prints results that must not depend on the ranks, and writes into the current folder."""
 
 import json
 

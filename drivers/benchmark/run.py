@@ -1,0 +1,81 @@
+"""The benchmark behind docs/performance.md. Run it on an idle machine, without mpiexec.
+
+Each part that is run replaces its entry in the JSON, and the plot is drawn from the result.
+"""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from parts import PARTS
+from processes import HERE, Report
+
+from lod_hpc.atomic import atomic_path
+
+BARS = {
+    "lod-hpc": ("#0072B2", ""),
+    "mumps": ("#999999", ""),
+    "cholmod": ("#E69F00", "//"),
+    "gamg": ("#009E73", ".."),
+}
+TITLES = {"mumps": "MUMPS (B)", "cholmod": "CHOLMOD", "gamg": "CG with GAMG"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default"
+    )
+    parser.add_argument("--json", type=Path, default=HERE.parent / "results/benchmark.json")
+    parser.add_argument("--plot", type=Path, default=HERE.parents[1] / "docs/figures/benchmark.png")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    for name in arguments.parts or PARTS:
+        with tempfile.TemporaryDirectory() as folder:
+            result = json.loads(
+                json.dumps(PARTS[name](Path(folder))),
+                parse_float=lambda text: float(f"{float(text):.5g}"),
+            )
+        print(name, json.dumps(result), flush=True)
+        results = json.loads(arguments.json.read_text()) if arguments.json.exists() else {}
+        results[name] = result
+        with atomic_path(arguments.json) as draft:
+            lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in results.items()]
+            draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        draw(results, arguments.plot)
+
+
+def draw(results: Report, path: Path) -> None:
+    """The time of each whole process over B."""
+    rows = [(run, part["plain"]) for part in results.values() for run in part.get("runs", [])]
+    if not rows:
+        return
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for place, (name, (colour, hatch)) in enumerate(BARS.items()):
+        ratios = [plain.get(name, run)["wall"] / plain["mumps"]["wall"] for run, plain in rows]
+        centres = [index + 0.21 * (place - 1.5) for index in range(len(rows))]
+        bars = axes.bar(
+            centres, ratios, 0.2, color=colour, hatch=hatch, label=TITLES.get(name, name)
+        )
+        axes.bar_label(bars, fmt="%.2f", fontsize=8)
+    labels = [
+        "fine {fine}, coarse {coarse}\np = {degree}, ℓ = {oversampling}".format(**run)
+        for run, _ in rows
+    ]
+    labels = [
+        f"{'3D' if run['fine'] < 512 else '2D'}, {text}"
+        for (run, _), text in zip(rows, labels, strict=True)
+    ]
+    axes.set_xticks(range(len(rows)), labels, fontsize=8)
+    axes.set_ylabel("time of the whole process / B")
+    axes.legend(loc="upper left", ncols=2)
+    with atomic_path(path) as draft:
+        figure.savefig(draft, dpi=90)
+
+
+if __name__ == "__main__":
+    main()
