@@ -45,9 +45,9 @@ def statistics(domain: Domain, meter: Meter, tally: Tally) -> dict[str, Any]:
     computed, restored, *flops = team.sum(
         [tally.computed, tally.restored, *(meter.flops[phase] for phase in phases)]
     ).tolist()
-    slowest = team.max(list(meter.seconds.values())).tolist()
+    times = team.comm.allgather(meter.seconds)
     return {
-        "seconds": dict(zip(meter.seconds, slowest, strict=True)),
+        "seconds": {phase: max(rank[phase] for rank in times) for phase in meter.seconds},
         "patches_computed": int(computed),
         "patches_restored": int(restored),
         "peak_memory_bytes": max(rank["peak_memory_bytes"] for rank in ranks),

@@ -19,7 +19,7 @@ from lod_hpc.errors import InputError
 from lod_hpc.fields.coefficient import sample_coefficient
 from lod_hpc.fields.grid import GridField
 from lod_hpc.fields.sampling import as_field, read_data
-from lod_hpc.files.gmsh import MeshData, read_gmsh
+from lod_hpc.files.gmsh import read_gmsh
 from lod_hpc.fine.meshes import mesh_data
 from lod_hpc.geometry.boundary import Boundary, Side
 from lod_hpc.geometry.box import Box, Counts, coarse_counts, fine_edges
@@ -163,18 +163,18 @@ def _unstructured_mesh(
     given: Any, refinement: Counts | None, degree: int | None, team: Team
 ) -> UnstructuredMesh:
     data: Any = None
-    if isinstance(given, str | os.PathLike):
+    if is_file := isinstance(given, str | os.PathLike):
         with team.together():
             data = None if team.rank else read_gmsh(given)
         data = team.comm.bcast(data)
     else:
-        data = given if isinstance(given, MeshData) else mesh_data(given)
+        data = mesh_data(given)
     cell = CELLS[data.cell_type]
     refinement = defaults.refinement(cell, degree) if refinement is None else refinement
     if not isinstance(refinement, Integral) or int(refinement) < 1:
         raise InputError(f"refinement must be one whole number from 1 on, not {refinement!r}.")
     memory.check_sizes(len(data.cells), [int(refinement)] * cell.dimension, team)
-    return UnstructuredMesh(data, int(refinement))
+    return UnstructuredMesh(data, int(refinement), is_oriented=is_file)
 
 
 def _check_room(mesh: CoarseMesh, degree: int) -> None:

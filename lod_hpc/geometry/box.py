@@ -94,7 +94,8 @@ def per_axis(name: str, value: Any, axes: Sequence[int], given: int) -> list:
         return values * len(axes)
     if len(values) == len(axes):
         return values
-    if len(values) == given > axes[-1]:
+    dropped = [one for axis, one in enumerate(values) if axis not in axes]
+    if len(values) == given > axes[-1] and (name == "size" or set(dropped) == {1}):
         return [values[axis] for axis in axes]
     raise InputError(
         f"{name} has {len(values)} numbers, but the box has {len(axes)} dimensions. "

@@ -17,9 +17,13 @@ from lod_hpc.geometry.shape import Shape
 
 
 class UnstructuredMesh(CoarseMesh):
-    """The mesh `data`, renumbered by position, with `refinement` fine cells along each edge."""
+    """The mesh `data`, renumbered by position, with `refinement` fine cells along each edge.
 
-    def __init__(self, data: MeshData, refinement: int) -> None:
+    A mesher numbers the corners of neighbours in one sense, and Firedrake does not. So only in a
+    mesh that `is_oriented` is a cell inverted that goes against all its neighbours.
+    """
+
+    def __init__(self, data: MeshData, refinement: int, is_oriented: bool = False) -> None:
         cell = CELLS[data.cell_type]
         if data.vertices.shape[1] != cell.dimension:
             raise InputError(
@@ -42,7 +46,7 @@ class UnstructuredMesh(CoarseMesh):
             np.zeros(len(cells), np.int64),
         )
         self.regions, self.region_names = data.regions[order], dict(data.region_names)
-        self._check_cells()
+        self._check_cells(is_oriented)
         self._name_sides(number)
         self._shapes: dict[bytes, Shape] = {}
 
@@ -95,8 +99,8 @@ class UnstructuredMesh(CoarseMesh):
         miss = np.abs(points - np.einsum("pc,pcx->px", hats, corners)).max(axis=1)
         return local, (hats.min(axis=1) >= -1e-8) & (miss <= 1e-8 * self._radii[elements])
 
-    def _check_cells(self) -> None:
-        """Either sense of numbering is fine. A cell that is twisted, flat or folded over is not."""
+    def _check_cells(self, is_oriented: bool) -> None:
+        """Refuse a cell that is twisted, flat or folded over."""
         corners = self.vertices[self.cells] - self.centres[:, None]
         gradients = self.cell.hat_gradients(self.cell.corners.astype(float))
         volumes = np.linalg.det(np.einsum("ecx,pca->epxa", corners, gradients))
@@ -105,10 +109,15 @@ class UnstructuredMesh(CoarseMesh):
         bad = (volumes * sense[:, None]).min(axis=1) <= least
         if not bad.any():
             bad = self._folded()
+        if is_oriented and not bad.any():
+            facets = self.entities[:, self.cell.facets]
+            opposed = np.bincount(facets.ravel(), np.repeat(sense, facets.shape[1])) == 0
+            bad = (opposed | (self.valence[: len(opposed)] == 1))[facets].all(axis=1)
+            bad &= opposed[facets].any(axis=1) & (sense * (sense.sum() + 0.5) < 0)
         if bad.any():
             raise InputError(
                 f"the mesh has an inverted or degenerate {self.cell.name} at "
-                f"{describe_point(self.centres[bad.argmax()])}. Repair the mesh there."
+                f"{describe_point(self.centres[bad.argmax()])}. Repair its corners or their order."
             )
 
     def _folded(self) -> np.ndarray:

@@ -5,6 +5,7 @@ Each rank fills in the pixels of its own elements, so the fine mesh is never gat
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -83,8 +84,8 @@ def _rasterise(
 def _draw(views: list[_View], names: list[str], bounds: Floats) -> Any:
     from matplotlib.figure import Figure
 
-    columns = len(names) if len(views) > 1 else min(len(names), _PANELS_PER_ROW)
-    rows = -(-len(names) * len(views) // columns)
+    rows = len(views) if len(views) > 1 else ceil(len(names) / _PANELS_PER_ROW)
+    columns = ceil(len(names) * len(views) / rows)
     figure = Figure(figsize=(4.0 * columns, 3.3 * rows), layout="constrained")
     jobs = [(view, *panel) for view in views for panel in zip(names, view.panels, strict=True)]
     for place, (view, name, values) in enumerate(jobs, start=1):
@@ -101,7 +102,7 @@ def _draw(views: list[_View], names: list[str], bounds: Floats) -> Any:
             aspect="equal" if 1 / 4 < width / height < 4 else "auto", **_colours(name, values),
         )  # fmt: skip
         axes.set_ylabel(AXES[view.axes[1]])
-        figure.colorbar(image, shrink=0.9)
+        figure.colorbar(image, shrink=0.9).ax.tick_params(which="minor", labelright=False)
     return figure
 
 

@@ -45,7 +45,7 @@ def test_the_effective_permeability_of_spe10(real_data):
 @pytest.mark.parametrize("largest_dense", [0, 1000])
 def test_the_eigenpairs_of_the_square(monkeypatch, scale, largest_dense):
     monkeypatch.setattr("lod_hpc.eigen._LARGEST_DENSE", largest_dense)
-    pairs = eigenpairs(MultiscaleSpace(Box(4, fine=64), scale), 3)
+    pairs = eigenpairs(MultiscaleSpace(Box(4, fine=64), scale, degree=3), 3)
     assert pairs.values / scale == pytest.approx(np.array([2, 5, 5]) * np.pi**2, rel=1e-3)
     assert np.allclose(pairs.values, pairs.reference(), rtol=1e-6, atol=0)
     assert pairs.modes[0].errors("2 * sin(pi*x) * sin(pi*y)").l2 < 1e-3
@@ -59,7 +59,7 @@ def test_the_eigenvalues_of_the_l_shape(tmp_path):
 
 
 def test_neumann_eigenvalues_at_high_contrast():
-    pairs = eigenpairs(MultiscaleSpace(Box(6), channels(48, 1e5), dirichlet_sides=[]), 4)
+    pairs = eigenpairs(MultiscaleSpace(Box(6), channels(48, 1e5), degree=2, dirichlet_sides=[]), 4)
     assert abs(pairs.values[0]) < 1e-6 * pairs.values[1]
     assert pairs.values[1:] == pytest.approx(pairs.reference()[1:], rel=1e-4)
 
