@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,6 +23,8 @@ def apply_case(arguments: argparse.Namespace, kinds: Mapping[str, type]) -> None
         case = tomllib.loads(read_text(path).replace("\N{NO-BREAK SPACE}", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Text needs quotes.") from None
+    if not case:
+        raise InputError(f"{path} is empty. Give it the flags as keys, such as degree = 2.")
     for key, value in case.items():
         name = key.replace("-", "_")
         if name not in kinds:
@@ -55,5 +58,5 @@ def _text(name: str, value: Any, path: Path) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"'{name}' in {path} has the value {value!r}. Give text or a number.")
     text, beside = str(value), path.parent / str(value)
-    is_data = name in ("coefficient", "rhs") and (is_data_file(text) or is_data_file(str(beside)))
+    is_data = name in ("coefficient", "rhs") and (is_data_file(text) or os.path.isfile(beside))
     return str(beside) if isinstance(value, str) and (name in _PATHS or is_data) else text

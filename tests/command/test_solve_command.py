@@ -172,7 +172,7 @@ def test_a_case_file_has_the_flags_as_keys(command, tmp_path, encode):
         'coefficient = "k.npy"',
         "coarse = [4, 3]",
         "degree = 0",
-        "rhs = 2.5",
+        'rhs = "5 / 2"',
         "reference = true",
         'output = "u.npy"',
         'well = ["0.5,0.5=1"]',
