@@ -104,7 +104,7 @@ def localisation_claims(errors: Errors) -> Iterator[Claim]:
     yield Claim("the decay is exponential; largest over least factor", by_p(spread), most=1.25)
     yield Claim("it is faster for larger p; mean factor over that of p - 1", over_lower(mean), 1)
     for layers, column in zip(FULL.layers, table.T, strict=True):
-        if layers >= 3:
+        if layers >= 2:
             statement = f"a larger p helps at ℓ = {layers}; error over that of p - 1"
             yield Claim(statement, over_lower(column), most=1)
     beyond_linear = by_p(table[2:, 0] / table[1:-1, 0], first=2)

@@ -10,6 +10,8 @@ from sweep.plan import DEGREES, Size
 from sweep.runs import Run, convergence_runs
 from sweep.store import Store
 
+_BEST_LINE = {"color": "0.5", "linewidth": 1, "zorder": 1}
+
 
 def runs(size: Size) -> list[Run]:
     return list(dict.fromkeys(convergence_runs(size, "A1", DEGREES, size.layers)))
@@ -36,12 +38,17 @@ def draw(size: Size, store: Store) -> Figure:
         own = [run for run in runs(size) if run.space.degree == degree]
         points = [(seconds(errors, run), errors.value(run)) for run in own]
         axes.loglog(*zip(*points, strict=True), linestyle="", **drawing.series(degree))
-    for run in best_choices(errors):
-        point, space = (seconds(errors, run), errors.value(run)), run.space
-        label = f"1/{space.coarse}, {space.degree}, {space.oversampling}"
-        axes.annotate(label, point, (-9, -3), textcoords="offset points", ha="right", fontsize=9)
-    axes.set(xlabel="CPU seconds", ylabel=drawing.ERROR_LABELS["energy"])
-    drawing.legend(figure, {f"$p = {degree}$": drawing.series(degree) for degree in DEGREES}, 4)
+    best = {run.space: (seconds(errors, run), errors.value(run)) for run in best_choices(errors)}
+    axes.plot(*zip(*best.values(), strict=True), **_BEST_LINE)
+    for space, point in best.items():
+        label = f"(1/{space.coarse}, {space.degree}, {space.oversampling})"
+        axes.annotate(label, point, (-4, -13), textcoords="offset points", ha="right")
+    axes.axvline(errors.value(runs(size)[0], "reference_cpu_seconds"), **drawing.SLOPE_LINE)
+    axes.set(xlabel="CPU seconds to build and solve", ylabel=drawing.ERROR_LABELS["energy"])
+    axes.set_xlim(left=axes.get_xlim()[0] / 2.2)  # room for the labels
+    entries = {f"$p = {p}$": drawing.series(p) | {"linestyle": ""} for p in DEGREES}
+    entries |= {r"best choices $(H, p, \ell)$": _BEST_LINE, "fine solve": drawing.SLOPE_LINE}
+    drawing.legend(figure, entries, 3)
     return figure
 
 

@@ -48,6 +48,8 @@ def convergence_axes(axes: Axes, meshes: Sequence[int], norm: str) -> None:
     axes.set_xticks(1 / np.array(meshes), [f"$2^{{{-np.log2(n):.0f}}}$" for n in meshes])
     axes.set_xticks([], minor=True)
     axes.grid(color="0.92")
+    axes.set_axisbelow(True)
+    axes.margins(y=0.08)
 
 
 def draw_ideal(axes: Axes, widths: Floats, errors: Floats, order: int) -> None:
@@ -55,10 +57,9 @@ def draw_ideal(axes: Axes, widths: Floats, errors: Floats, order: int) -> None:
     axes.plot(widths, errors, **IDEAL_LINE)
     line = errors[-1] / 2.5 * (widths[1:] / widths[-1]) ** order
     axes.plot(widths[1:], line, **SLOPE_LINE)
-    axes.annotate(
-        f"$H^{order}$", (widths[-1], line[-1]), (-3, 0), textcoords="offset points",
-        ha="right", va="center",
-    )  # fmt: skip
+    along, backing = 1.14, {"facecolor": "white", "edgecolor": "none", "pad": 0}
+    place = (along * widths[-1], along**order * line[-1])
+    axes.text(*place, f"$H^{order}$", ha="center", va="center", bbox=backing)
 
 
 def convergence_by_degree(errors: Errors, norm: str, gain: int, methods: dict[str, str]) -> Figure:
