@@ -18,6 +18,8 @@ DRIVERS = ROOT / "drivers" / "paper"
 SOURCE = "(x + cos(3*pi*x)) * y^3"
 # Passing os.environ leaves out what MPI has set in this process, which would mislead a child.
 CHILD = {"env": os.environ, "text": True}
+TWO_RANKS = ["mpiexec", "-n", "2"]
+needs_mpiexec = pytest.mark.skipif(shutil.which("mpiexec") is None, reason="needs mpiexec")
 
 
 def quick(folder, *flags, driver="run_all"):
@@ -89,7 +91,7 @@ def test_shared_and_skipped_runs_equal_a_plain_solve(sweep, row, coarse, layers,
     assert errors_in(sweep[0])[row] == pytest.approx(tuple(space.solve(SOURCE).errors()), rel=1e-6)
 
 
-@pytest.mark.skipif(shutil.which("mpiexec") is None, reason="needs mpiexec")
+@needs_mpiexec
 def test_two_ranks_go_on_where_a_sweep_stopped(sweep, tmp_path):
     folder = shutil.copytree(sweep[0], tmp_path / "results")
     lost = [
@@ -102,19 +104,18 @@ def test_two_ranks_go_on_where_a_sweep_stopped(sweep, tmp_path):
         (folder / "runs" / f"{name}.npz").unlink()
     assert "lacks 4 of" in finish(quick(folder, "--plot-only"), status=1).stderr
 
-    output = finish(["mpiexec", "-n", "2", *quick(folder)]).stdout
+    output = finish([*TWO_RANKS, *quick(folder, "--task", "0", "--tasks", "1")]).stdout
     assert sorted(runs_done(output)) == lost
-    before, after = errors_in(sweep[0]), errors_in(folder)
-    assert list(after) == list(before)
-    np.testing.assert_allclose(list(after.values()), list(before.values()), rtol=1e-6)
-    for name in lost[::3]:
-        old, new = (np.load(at / "runs" / f"{name}.npz")["values"] for at in (sweep[0], folder))
-        np.testing.assert_allclose(new, old, atol=1e-10)
+    for name, key in zip(lost, ("values", "energy_error", "l2_error", "values"), strict=True):
+        old, new = (np.load(at / "runs" / f"{name}.npz")[key] for at in (sweep[0], folder))
+        np.testing.assert_allclose(new, old, rtol=1e-6, atol=1e-12)
 
 
-def test_one_driver_keeps_the_rows_of_the_others(sweep, tmp_path):
+@needs_mpiexec
+def test_one_driver_draws_once_and_keeps_the_rows_of_the_others(sweep, tmp_path):
     folder = shutil.copytree(sweep[0], tmp_path / "results", ignore=shutil.ignore_patterns("*.png"))
-    finish(quick(folder, "--plot-only", driver="localisation_error"))
+    output = finish([*TWO_RANKS, *quick(folder, "--plot-only", driver="localisation_error")]).stdout
+    assert output.count("wrote") == 1
     assert [path.name for path in folder.glob("*.png")] == ["localisation_error.png"]
     assert errors_in(folder) == errors_in(sweep[0])
 

@@ -1,6 +1,7 @@
 """Runs: each measures one thing in one space, and is stored under its name."""
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -17,8 +18,8 @@ References = Callable[[Space, str], Record]
 
 
 @dataclass(frozen=True)
-class Run:
-    """The base of all runs. All ranks call `measure` together."""
+class Run(ABC):
+    """Something to measure in `space`."""
 
     space: Space
 
@@ -26,8 +27,9 @@ class Run:
     def name(self) -> str:
         return f"{self.space.name}-{type(self).__name__.lower()}"
 
+    @abstractmethod
     def measure(self, built: "MultiscaleSpace", references: References) -> Record:
-        raise NotImplementedError
+        """What to store of the built space. Collective."""
 
 
 @dataclass(frozen=True)
