@@ -19,7 +19,7 @@ from lod_hpc.settings import Settings
 
 # What the build may spend on keeping the elements' factors. A second solve lifts this limit.
 KEPT_FACTORS = 2.0**30
-_INTERPRETER = 230e6  # Python with Firedrake, and its compiled forms
+_INTERPRETER = 310e6  # Python with Firedrake, and its compiled forms
 _ADAPTED_GROWTH = 1.6  # moments per element over those of sp-LOD
 _ENTRY = 12  # bytes of an entry of a sparse matrix
 

@@ -1,7 +1,7 @@
 """The measurements. Each takes a scratch folder, and compares runs that it makes side by side."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -34,35 +34,40 @@ def summary(report: Report) -> Report:
     return {name: report[name] for name in kept if name in report}
 
 
-def against_plain(folder: Path, shape: tuple[int, ...], cases: list[Report]) -> Report:
+def fastest(reports: Iterable[Report]) -> Report:
+    """Of repeated runs, the one that the machine disturbed least."""
+    return min(reports, key=lambda report: report["wall"])
+
+
+def against_plain(
+    folder: Path, shape: tuple[int, ...], cases: list[Report], rounds: int = 1
+) -> Report:
     """The whole space and one solve against one fine solve, and the memory against its estimate."""
-    coefficient = random_coefficient(folder, *shape)
+    coefficient, solvers = random_coefficient(folder, *shape), ("mumps", "cholmod", "gamg")
     # Once on a tiny grid first, so that the kernels are compiled.
     plain(coefficient, 4, "mumps")
     solve(1, fine=8, coarse=2, degree=1, dimension=len(shape))
-    result = {"plain": plain(coefficient, cases[0]["fine"], "mumps", "cholmod", "gamg"), "runs": []}
-    for flags in cases:
-        run = flags | summary(solve(coefficient, **flags))
-        run["estimated_memory_bytes"] = solve(coefficient, **flags, dry_run=True)[
-            "estimated_memory_bytes"
-        ]
-        run["over_B"] = run["wall"] / result["plain"]["mumps"]["wall"]
-        # For f = 1 the Galerkin error follows from the two energies.
-        run["energy_error"] = max(1 - run["energy"] / result["plain"]["mumps"]["energy"], 0) ** 0.5
-        result["runs"].append(run)
-    return result
+    theirs, ours = [], []
+    for _ in range(rounds):
+        theirs.append(plain(coefficient, cases[0]["fine"], *solvers))
+        ours.append([solve(coefficient, **flags) for flags in cases])
+    others, runs = {name: fastest(found[name] for found in theirs) for name in solvers}, []
+    for flags, repeats in zip(cases, zip(*ours, strict=True), strict=True):
+        run, planned = flags | summary(fastest(repeats)), solve(coefficient, **flags, dry_run=True)
+        run["estimated_memory_bytes"] = planned["estimated_memory_bytes"]
+        run["over_B"] = run["wall"] / others["mumps"]["wall"]
+        # The Galerkin error follows from the two energies.
+        run["energy_error"] = max(1 - run["energy"] / others["mumps"]["energy"], 0) ** 0.5
+        runs.append(run)
+    return {"plain": others, "runs": runs}
 
 
 def many_sources(folder: Path) -> Report:
-    """One more source, and the number of sources from which the space has paid for itself."""
-    coefficient, flags = (
-        random_coefficient(folder, 128, 128),
-        SMALL | {"fine": 1024, "degree": 2, "oversampling": 3},
-    )
-    first, others = (
-        solve(coefficient, **flags)["wall"],
-        plain(coefficient, 1024, "mumps", "cholmod", "gamg"),
-    )
+    """The first source and one more, for the space and for each plain solver."""
+    coefficient = random_coefficient(folder, 128, 128)
+    flags = SMALL | {"fine": 1024, "degree": 2, "oversampling": 3}
+    first = solve(coefficient, **flags)["wall"]
+    others = plain(coefficient, 1024, "mumps", "cholmod", "gamg")
     (again,) = python(HERE / "online.py", coefficient, *flags.values())[2]
     return {"first": first, "again": again, "plain": others}
 
@@ -145,14 +150,17 @@ def ranks(folder: Path) -> Report:
 def storage(folder: Path) -> Report:
     """Loading against building, and a build with a checkpoint against one without."""
     coefficient, flags = random_coefficient(folder, 128, 128), WIDE | {"fine": 1024}
-    runs = {
-        "built": solve(coefficient, **flags, save=folder / "space.h5"),
-        "loaded": lod(load=folder / "space.h5", rhs=1),
-        "checkpointed": solve(coefficient, **flags, checkpoint=folder / "checkpoint"),
-    }
-    return {name: summary(run) for name, run in runs.items()} | {
-        "bytes": (folder / "space.h5").stat().st_size
-    }
+    path = folder / "space.h5"
+    rounds = [
+        {
+            "built": solve(coefficient, **flags, save=path),
+            "loaded": lod(load=path, rhs=1),
+            "checkpointed": solve(coefficient, **flags, checkpoint=folder / f"checkpoint-{index}"),
+        }
+        for index in range(2)
+    ]
+    runs = {name: summary(fastest(found[name] for found in rounds)) for name in rounds[0]}
+    return runs | {"bytes": path.stat().st_size}
 
 
 def eigenvalues(folder: Path) -> Report:
@@ -185,7 +193,7 @@ def tarbert(folder: Path) -> Report:
 
 
 PARTS: dict[str, Callable[[Path], Report]] = {
-    "square": partial(against_plain, shape=(128, 128), cases=[SMALL, WIDE]),
+    "square": partial(against_plain, shape=(128, 128), cases=[SMALL, WIDE], rounds=3),
     "large_square": partial(
         against_plain,
         shape=(128, 128),
