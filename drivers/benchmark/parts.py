@@ -137,14 +137,14 @@ def largest(folder: Path) -> Report:
 
 def ranks(folder: Path) -> Report:
     """One problem on more and more ranks. Beyond the cores, only each rank's own share counts."""
-    coefficient, runs = random_coefficient(folder, 256, 256), {}
-    for count in (1, 2, 4, 16):
-        flags = SMALL | {"fine": 1024, "coarse": 32, "oversampling": 3}
-        run = solve(
-            coefficient, count, **flags, coarse_solve="distributed" if count > 2 else "auto"
-        )
-        runs[count] = summary(run) | {"by_rank": run["by_rank"]}
-    return runs
+    coefficient = random_coefficient(folder, 256, 256)
+    flags = SMALL | {"fine": 1024, "coarse": 32, "oversampling": 3}
+    runs: dict[int, list[Report]] = {}
+    for count in (1, 2, 1, 2, 4, 16):
+        where = "distributed" if count > 2 else "auto"
+        runs.setdefault(count, []).append(solve(coefficient, count, **flags, coarse_solve=where))
+    best = {count: fastest(repeats) for count, repeats in runs.items()}
+    return {count: summary(run) | {"by_rank": run["by_rank"]} for count, run in best.items()}
 
 
 def storage(folder: Path) -> Report:
@@ -183,7 +183,7 @@ def tarbert(folder: Path) -> Report:
     block = Path(os.environ["LOD_HPC_DATA"]) / "spe10/tarbert_block.npz"
     flags = {
         "size": "1200x2200x64",
-        "coarse": "10x22x4",
+        "coarse": "8x16x4",
         "degree": 1,
         "oversampling": 1,
         "method": "adapted",

@@ -70,15 +70,18 @@ class CoarseSystem:
         self._matrix: Any = None
         self._solver: LinearSolver | FactorSolver
         self._is_preconditioned = False
+        is_full = upper.nnz > _FULL * basis.size**2 / 2
+        self._upper = upper
+        if 0 in holders.owned:
+            upper.data[0] += self._pin
         with self._alone():
-            if self._takes_part:
-                self._matrix = self._petsc_matrix(upper)
-                is_full = upper.nnz > _FULL * basis.size**2 / 2
-                if is_full and narrow is None and not (self.is_distributed or options.given):
-                    self._solver = FactorSolver(options.prefix)
-                    self._solver.use(basis.size, DenseCholesky(upper))
-                else:
-                    self._start_solver(None if narrow is None else self._preconditioning(narrow))
+            if is_full and narrow is None and not (self.is_distributed or options.given):
+                self._solver = FactorSolver(options.prefix)
+                self._solver.use(basis.size, DenseCholesky(upper))
+            elif self._takes_part:
+                # PETSc's copy is the only one that is kept.
+                self._matrix, self._upper = self._petsc_matrix(upper), csr_array(upper.shape)
+                self._start_solver(None if narrow is None else self._preconditioning(narrow))
         if self._floats:
             first = np.equal(holders.owned, 0)[:, None]
             self._responses = self._solve_pinned(np.hstack([self._one, first]))
@@ -101,11 +104,10 @@ class CoarseSystem:
 
     def upper(self) -> csr_array:
         """This rank's rows of the upper triangle."""
-        shape = (len(self.holders.owned), int(self.holders.cuts[-1]))
-        if not self._takes_part:
-            return csr_array(shape)
-        self._matrix.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
-        upper = csr_array(self._matrix.getValuesCSR()[::-1], shape)
+        upper = self._upper.copy()
+        if self._matrix is not None:
+            self._matrix.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
+            upper = csr_array(self._matrix.getValuesCSR()[::-1], upper.shape)
         if 0 in self.holders.owned:
             upper.data[0] -= self._pin
         return upper
@@ -135,6 +137,8 @@ class CoarseSystem:
 
     def _preconditioning(self, narrow: csr_array) -> Any:
         """The narrow matrix, shifted by as much as localisation stiffens the function 1."""
+        if 0 in self.holders.owned:
+            narrow.data[0] += self._pin
         matrix = self._petsc_matrix(narrow)
         one, product = matrix.createVecs()
         one.array_w[:] = self._one[:, 0]
@@ -151,8 +155,6 @@ class CoarseSystem:
         return matrix
 
     def _petsc_matrix(self, upper: csr_array) -> Any:
-        if 0 in self.holders.owned:
-            upper.data[0] += self._pin
         arrays = (
             upper.indptr.astype(PETSc.IntType),
             upper.indices.astype(PETSc.IntType, copy=False),
