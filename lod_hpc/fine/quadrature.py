@@ -86,7 +86,10 @@ class LocalSpace(Quadrature):
 def _nodal_values(
     lattice: Lattice, dimension: int, order: int
 ) -> tuple[csr_array, csr_array, Integers]:
-    values, cells = forms_of(lattice, dimension).quadrature(order)
+    # On fixed coordinates, so that not even the round-off depends on which element came first.
+    forms, padding = forms_of(lattice, dimension), dimension - lattice.cell.dimension
+    forms.move(np.pad(lattice.nodes.astype(float), [(0, 0), (0, padding)]))
+    values, cells = forms.quadrature(order)
     return values, values.T.tocsr(), cells
 
 

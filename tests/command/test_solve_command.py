@@ -269,5 +269,7 @@ def test_upscale_and_eigen(command):
     ],
 )
 def test_real_files_need_no_further_flag(command, real_data, name, flags):
-    report = command.json("solve", "--coefficient", real_data / name, *flags, "--estimate", "--reference")
+    report = command.json(
+        "solve", "--coefficient", real_data / name, *flags, "--estimate", "--reference"
+    )
     assert report["estimated_error"] == pytest.approx(report["energy_error"], rel=0.1, abs=1e-12)

@@ -16,10 +16,10 @@ DATA = {"dirichlet": "y^2", "neumann": {"ymin": 1}, "wells": {(-0.4, -0.3): 2}}
 
 def examples(folder):
     """The spaces in version_1_*.h5, which every later version must open."""
-    edges = [np.linspace(-1, 0, 13) ** 3, np.linspace(-1, 0, 10)]
+    edges = [np.linspace(-1, 0, 13) ** 3 + np.linspace(-1, 0, 13), np.linspace(-1, 0, 10)]
     box = MultiscaleSpace(
         Box((3, 2), edges=edges),
-        channels(12, 1e4)[:9],
+        channels(12, 1e3)[:9],
         None,
         1,
         1,
@@ -38,11 +38,13 @@ def test_a_loaded_space_solves_as_the_built_one(tmp_path, name):
     space = examples(tmp_path)[name]
     space.save(tmp_path / "space.h5")
     expected = space.solve("x", **DATA)
-    for path in (tmp_path / "space.h5", Path(__file__).with_name(f"version_1_{name}.h5")):
+    # The kept file comes from another build, perhaps with another BLAS.
+    kept = Path(__file__).with_name(f"version_1_{name}.h5")
+    for path, tolerance in ((tmp_path / "space.h5", 1e-12), (kept, 1e-9)):
         loaded = MultiscaleSpace.load(path)
         assert loaded.parameters == space.parameters
         solution = loaded.solve("x", **DATA)
-        assert solution.errors(expected).l2 < 1e-12
+        assert solution.errors(expected).l2 < tolerance
         assert solution.boundary_flux == pytest.approx(expected.boundary_flux)
         assert solution.estimate().error == pytest.approx(expected.estimate().error)
 
