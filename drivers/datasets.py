@@ -1,4 +1,4 @@
-"""The real coefficients that the drivers measure on. They are other people's: see docs/files.md."""
+"""The real coefficients that the drivers measure on. They are other people's: see docs/contrast.md."""
 
 import os
 import sys

@@ -1,6 +1,6 @@
 """Solving to a tolerance: choose what the user left open, estimate, and finish or raise it.
 
-A step of the estimator's CG gains a factor of 2 to 3 for a small part of the offline time, and
+A step of the estimator's CG gains a factor of 2 to 6 for a small part of the offline time, and
 a further layer a factor of 6 for more than all of it. So parameters rise only where CG is slow.
 """
 
