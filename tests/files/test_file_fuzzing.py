@@ -101,7 +101,8 @@ quickly = settings(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
-NUMBERS = st.floats(-1e30, 1e30)
+# Firedrake's compiled kernels make the process flush subnormal numbers to zero.
+NUMBERS = st.floats(-1e30, 1e30, allow_subnormal=False)
 
 
 @quickly
