@@ -1,4 +1,4 @@
-"""The real coefficients that the drivers measure on. They are other people's: see docs/contrast.md."""
+"""The real coefficients that the drivers measure on. docs/contrast.md credits their makers."""
 
 import os
 import sys
