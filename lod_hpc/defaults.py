@@ -33,7 +33,7 @@ def refinement(cell: Cell, degree: int | None) -> int:
 
 def degree(mesh: CoarseMesh) -> int:
     """A higher degree pays only where elements have cells to spare."""
-    cells = min(min(lattice.counts) for lattice in mesh.lattices)
+    cells = mesh.fewest_cells
     return max(min(2 if cells >= 16 else 1, cells - mesh.cell.least_refinement(0)), 0)
 
 

@@ -178,7 +178,7 @@ def _unstructured_mesh(
 
 
 def _check_room(mesh: CoarseMesh, degree: int) -> None:
-    least, cells = mesh.cell.least_refinement(degree), min(min(a.counts) for a in mesh.lattices)
+    least, cells = mesh.cell.least_refinement(degree), mesh.fewest_cells
     if cells >= least:
         return
     rule = f"p + {mesh.cell.least_refinement(0)} = {least}"

@@ -84,7 +84,7 @@ def _raised(space: MultiscaleSpace, limited_by: str) -> dict[str, Any]:
     mesh = space._domain.mesh
     if "method" in space._open and space.method != "adapted" and space.contrast > 10:
         return {"method": "adapted"}
-    room = min(min(lattice.counts) for lattice in mesh.lattices)
+    room = mesh.fewest_cells
     if "degree" in space._open and limited_by == "resolution" and space.degree < min(room // 4, 4):
         return {"degree": space.degree + 1}
     if (

@@ -23,6 +23,8 @@ class Basis:
         self.elements, self.blocks = elements, blocks
         self.size, self.lifts = int(elements.first_columns[-1]), len(domain.boundary.sides)
         self.partition = Partition(domain.team, elements.first_columns[domain.partition.cuts])
+        # Where each owned element's functions begin in this rank's part of a coarse vector.
+        self.firsts = elements.first_columns[domain.partition.span] - self.partition.owned.start
         touches = np.zeros(self.size + self.lifts, bool)
         touches[join([block.columns for block in blocks], np.int64)] = True
         touches[self.size :] = True

@@ -129,9 +129,8 @@ def _solve_coarse(offline: Offline, moments: Floats, conditions: Conditions) -> 
     integrals = domain.root_volumes[:, None] * moments[:, 0]
     for total, size in zip(integrals.sum(axis=0), _magnitudes(elements, moments), strict=True):
         conditions.excess(total, size)
-    firsts = elements.first_columns[domain.partition.span] - basis.partition.owned.start
     loads = np.zeros((len(basis.partition.owned), moments.shape[2]))
-    loads[firsts[:, None] + np.arange(moments.shape[1])] = moments
+    loads[basis.firsts[:, None] + np.arange(moments.shape[1])] = moments
     coefficients = offline.system.solve(loads)
     weights = basis.weights(coefficients)
     sums = [(loads * coefficients).sum(axis=0), integrals.sum(axis=0)]

@@ -59,8 +59,7 @@ class CoarseSystem:
 
         # The function 1, whose product with a solution is that solution's integral.
         one = np.zeros((len(basis.partition.owned), 1))
-        firsts = basis.elements.first_columns[domain.partition.span] - basis.partition.owned.start
-        one[firsts, 0] = domain.root_volumes
+        one[basis.firsts, 0] = domain.root_volumes
         self._one = self._scatter.add(one)
         # A stiffer first diagonal entry makes the matrix definite, and `solve` takes it back.
         self._pin = self._team.sum(upper.data[0] if self._floats and 0 in holders.owned else 0)

@@ -35,6 +35,7 @@ class CoarseMesh(ABC):
         self.dimension, self.size = self.cell.dimension, len(cells)
         self.vertices, self.cells = vertices, cells
         self.lattices, self.lattice_index = lattices, lattice_index
+        self.fewest_cells = min(min(lattice.counts) for lattice in lattices)  # on a coarse edge
         self.bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
         self.entities = self._number_entities()
         self.valence = np.bincount(self.entities.ravel())
