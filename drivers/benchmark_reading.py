@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
 from lod_hpc.files import read_field
+from lod_hpc.support.arrays import Floats
 
 TARGET = 3.0
 PER_LINE = 6

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from lod_hpc.atomic import atomic_path
+from lod_hpc.support.atomic import atomic_path
 
 RESULTS = Path(__file__).with_name("results")
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"

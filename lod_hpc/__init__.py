@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 from lod_hpc.errors import InputError, Interrupted, LodError, SolverError
 
 if TYPE_CHECKING:
-    from lod_hpc.eigen import Eigenpairs, eigenpairs
+    from lod_hpc.applications.eigen import Eigenpairs, eigenpairs
+    from lod_hpc.applications.tolerance import solve_to_tolerance
+    from lod_hpc.applications.upscaling import Effective, upscale
     from lod_hpc.fields.generators import paper_coefficient
     from lod_hpc.files import read_field
-    from lod_hpc.function import FineFunction
+    from lod_hpc.fine.function import FineFunction
     from lod_hpc.geometry.box import Box
     from lod_hpc.output.writing import write
     from lod_hpc.solution import Estimate, Solution
     from lod_hpc.space import MultiscaleSpace
-    from lod_hpc.tolerance import solve_to_tolerance
-    from lod_hpc.upscaling import Effective, upscale
 
 __version__ = "0.1.0"
 __all__ = [
@@ -47,15 +47,15 @@ _WITHOUT_FIREDRAKE = {
     "read_field": "files",
 }
 _WITH_FIREDRAKE = {
-    "Effective": "upscaling",
-    "Eigenpairs": "eigen",
+    "Effective": "applications.upscaling",
+    "Eigenpairs": "applications.eigen",
     "Estimate": "solution",
-    "FineFunction": "function",
+    "FineFunction": "fine.function",
     "MultiscaleSpace": "space",
     "Solution": "solution",
-    "eigenpairs": "eigen",
-    "solve_to_tolerance": "tolerance",
-    "upscale": "upscaling",
+    "eigenpairs": "applications.eigen",
+    "solve_to_tolerance": "applications.tolerance",
+    "upscale": "applications.upscaling",
     "write": "output.writing",
 }
 
@@ -64,7 +64,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'lod_hpc' has no attribute '{name}'")
     if name in _WITH_FIREDRAKE:
-        import_module("lod_hpc.environment").require_firedrake()
+        import_module("lod_hpc.support.environment").require_firedrake()
     return getattr(import_module(f"lod_hpc.{(_WITHOUT_FIREDRAKE | _WITH_FIREDRAKE)[name]}"), name)
 
 

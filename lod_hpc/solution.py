@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
-from lod_hpc.coarse import online
-from lod_hpc.coarse.estimator import Iterate
-from lod_hpc.function import Errors, FineFunction, from_values
+from lod_hpc.fine.function import Errors, FineFunction, from_values
+from lod_hpc.online import solving as online
+from lod_hpc.online.estimator import Iterate
 from lod_hpc.problem.conditions import Conditions
 from lod_hpc.problem.sources import Source
+from lod_hpc.support.arrays import Floats
 
 if TYPE_CHECKING:
     from lod_hpc.space import MultiscaleSpace
@@ -63,7 +63,7 @@ class Solution(FineFunction):
 
     def coefficients(self) -> Floats:
         """The coefficient of each basis function, in the order of the coarse matrix's rows."""
-        return self._domain.team.concatenate(self._result.coefficients)
+        return self._domain.ranks.concatenate(self._result.coefficients)
 
     def reference(self) -> FineFunction:
         """The fine solution of the same problem."""
@@ -88,7 +88,7 @@ class Solution(FineFunction):
 
         The result is no longer in the multiscale space. Its `estimate` says what was reached.
         """
-        with self._offline.meter.phase("estimate"):
+        with self._offline.profile.phase("estimate"):
             estimator, loads, state = self.space._estimator, self._result.loads, self._state()
             if loads is None or self._is_projected:
                 loads = self._true_loads(corrected=False)
@@ -97,7 +97,7 @@ class Solution(FineFunction):
                     size = self._fine_energy(state, loads, iterate)
                     resolution = estimator.resolution_error(loads)
                     limit = "resolution" if 2 * resolution >= iterate.total else "oversampling"
-                by_element = self._domain.team.concatenate(np.sqrt(iterate.energies / size))
+                by_element = self._domain.ranks.concatenate(np.sqrt(iterate.energies / size))
                 estimate = Estimate(float(np.sqrt(iterate.total / size)), limit, by_element)
                 self._estimate = self._estimate or estimate
                 # The estimate comes from below, and is within a tenth.
@@ -129,7 +129,7 @@ class Solution(FineFunction):
         """a(u_h, u_h). With Dirichlet data, the solution is not orthogonal to its error."""
         whole = state + error.error
         inner = loads.missed.sum() + sum((part**2).sum() for part in loads.inner.values())
-        energy = self._domain.team.sum(np.vdot(whole, self._offline.elements.apply(whole)) + inner)
+        energy = self._domain.ranks.sum(np.vdot(whole, self._offline.elements.apply(whole)) + inner)
         return float(energy) if energy > 0 else 1.0
 
 

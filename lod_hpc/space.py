@@ -15,29 +15,29 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, triu, vstack
 
-from lod_hpc import memory, planning
-from lod_hpc.arrays import Floats
-from lod_hpc.coarse import online
-from lod_hpc.coarse.correction import Tally
-from lod_hpc.coarse.estimator import Estimator
-from lod_hpc.coarse.offline import Offline
-from lod_hpc.correctors.element import Allowance
+from lod_hpc.correctors.element import MemoryBudget
 from lod_hpc.correctors.seed import KeptRecords, Records
-from lod_hpc.description import describe, statistics
-from lod_hpc.domain import Domain
-from lod_hpc.fine.reference import FineSolver
-from lod_hpc.function import FineFunction, from_values, interpolate
+from lod_hpc.fine.function import FineFunction, from_values, interpolate
+from lod_hpc.fine.solver import FineSolver
 from lod_hpc.geometry.boundary import Side
 from lod_hpc.geometry.box import Counts
-from lod_hpc.meter import Meter
-from lod_hpc.operators import Operators, check_moments
-from lod_hpc.parallel.elements import Elements
+from lod_hpc.offline import memory, planning
+from lod_hpc.offline.description import describe, statistics
+from lod_hpc.offline.elements import Elements
+from lod_hpc.offline.patches import Tally
+from lod_hpc.offline.settings import Settings
+from lod_hpc.offline.stage import Offline
+from lod_hpc.online import solving as online
+from lod_hpc.online.estimator import Estimator
+from lod_hpc.online.operators import Operators, check_moments
 from lod_hpc.problem.conditions import Conditions, Wells
+from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.sources import PolynomialSource, Source
-from lod_hpc.settings import Settings
 from lod_hpc.solution import Solution
 from lod_hpc.storage.checkpoint import Checkpoint
 from lod_hpc.storage.spaces import load_space, save_space
+from lod_hpc.support.arrays import Floats
+from lod_hpc.support.profile import Profile
 
 
 class MultiscaleSpace:
@@ -81,14 +81,14 @@ class MultiscaleSpace:
         build: bool = True,
         comm: MPI.Intracomm | None = None,
     ) -> None:
-        meter = Meter(progress)
-        with meter.phase("offline", "setup"):
+        profile = Profile(progress)
+        with profile.phase("offline", "setup"):
             domain, settings = planning.plan(
                 mesh, coefficient, refinement, dirichlet_sides, comm, degree, oversampling,
                 method=method, patch_solver=patch_solver, coarse_solve=coarse_solve,
                 solver_parameters=dict(solver_parameters or {}),
             )  # fmt: skip
-            self._start(domain, settings, meter)
+            self._start(domain, settings, profile)
         self._checkpoint = None if checkpoint is None else Path(checkpoint)
         self._kept = KeptRecords() if keep_correctors else None
         left = {
@@ -100,16 +100,16 @@ class MultiscaleSpace:
         if build:
             self.build()
 
-    def _start(self, domain: Domain, settings: Settings, meter: Meter) -> None:
+    def _start(self, domain: Domain, settings: Settings, profile: Profile) -> None:
         self.contrast = planning.local_contrast(domain)
-        self._domain, self._meter, self._asked = domain, meter, settings
+        self._domain, self._profile, self._asked = domain, profile, settings
         self._settings = planning.settle(domain, settings, self.contrast)
         self.degree, self.oversampling = settings.degree, settings.oversampling
-        self.method, self.comm = self._settings.method, domain.team.public
+        self.method, self.comm = self._settings.method, domain.ranks.public
         self.dirichlet_sides = tuple(domain.boundary.sides)
         self.fine_dofs = domain.fine_numbering.size
-        self.seconds = meter.seconds
-        meter.shown &= domain.team.rank == 0
+        self.seconds = profile.seconds
+        profile.shown &= domain.ranks.rank == 0
         self._checkpoint, self._kept = None, None
         self._elements: Elements | None = None
         self._built: Offline | None = None
@@ -126,39 +126,39 @@ class MultiscaleSpace:
         comm: MPI.Intracomm | None = None,
     ) -> "MultiscaleSpace":
         """The space that `save` wrote, on any number of ranks."""
-        space, meter = cls.__new__(cls), Meter(progress)
-        with meter.phase("offline", "load"):
+        space, profile = cls.__new__(cls), Profile(progress)
+        with profile.phase("offline", "load"):
             offline = load_space(
-                Path(path), comm, meter, coarse_solve, dict(solver_parameters or {})
+                Path(path), comm, profile, coarse_solve, dict(solver_parameters or {})
             )
-            space._start(offline.domain, offline.settings, meter)
+            space._start(offline.domain, offline.settings, profile)
         space._elements, space._built = offline.elements, offline
         return space
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the space in one HDF5 file."""
         offline = self._offline
-        with self._meter.phase("save"):
+        with self._profile.phase("save"):
             save_space(Path(path), offline)
 
     def build(self) -> None:
         """Do the offline stage, unless it is done."""
         if self._built is not None:
             return
-        domain, settings, meter = self._domain, self._settings, self._meter
-        with meter.phase("offline"), ExitStack() as stack:
-            with meter.phase("setup"):
+        domain, settings, profile = self._domain, self._settings, self._profile
+        with profile.phase("offline"), ExitStack() as stack:
+            with profile.phase("setup"):
                 self.check_memory()
                 records: list[Records] = [self._kept] if self._kept else []
                 if self._checkpoint is not None:
-                    checkpoint = Checkpoint(self._checkpoint, domain, settings, meter)
+                    checkpoint = Checkpoint(self._checkpoint, domain, settings, profile)
                     records.append(stack.enter_context(checkpoint))
-            with meter.phase("elements"):
+            with profile.phase("elements"):
                 if self._elements is None:
-                    elements = Elements(domain, Allowance(memory.KEPT_FACTORS))
-                    elements.condense(settings.method == "adapted", meter)
+                    elements = Elements(domain, MemoryBudget(memory.KEPT_FACTORS))
+                    elements.condense(settings.method == "adapted", profile)
                     self._elements = elements
-            offline = Offline(self._elements, settings, meter)
+            offline = Offline(self._elements, settings, profile)
             offline.build(records)
         self._built = offline
 
@@ -178,7 +178,7 @@ class MultiscaleSpace:
             self._asked, degree=domain.degree, oversampling=layers, method=method or self.method
         )
         other = type(self).__new__(type(self))
-        other._start(domain, settings, Meter(self._meter.shown))
+        other._start(domain, settings, Profile(self._profile.shown))
         same_elements = other.degree == self.degree
         same_elements &= (other.method == "adapted") == (self.method == "adapted")
         if same_elements and self._elements is not None:
@@ -230,7 +230,7 @@ class MultiscaleSpace:
         projected_load: bool = False,
     ) -> list[Solution]:
         """Solve for several sources at once. See `solve`."""
-        with self._meter.phase("online"):
+        with self._profile.phase("online"):
             conditions = Conditions(self._domain, dirichlet, neumann, wells)
             given = [Source(self._domain, source) for source in sources]
         return self._solve(given, conditions, correct_source, projected_load) if given else []
@@ -252,7 +252,7 @@ class MultiscaleSpace:
 
     def moments(self, source: Any) -> Floats:
         """The moments (f, Λ_{j,T}) of a source, as [element, j]."""
-        return self._domain.team.concatenate(Source(self._domain, source).moments())
+        return self._domain.ranks.concatenate(Source(self._domain, source).moments())
 
     def solve_fine(
         self,
@@ -276,7 +276,7 @@ class MultiscaleSpace:
         wells: Wells | None = None,
     ) -> None:
         """Raise now what `solve` would raise for this data, before the space is built."""
-        with self._meter.phase("check"):
+        with self._profile.phase("check"):
             conditions = Conditions(self._domain, dirichlet, neumann, wells)
             conditions.excess(*Source(self._domain, source).integrals())
 
@@ -296,24 +296,28 @@ class MultiscaleSpace:
 
     def coarse_matrix(self) -> csr_array:
         """The whole Galerkin matrix, on every rank. Its rows go element by element."""
-        upper = vstack(self._domain.team.comm.allgather(self._offline.system.upper()))
+        upper = vstack(self._domain.ranks.comm.allgather(self._offline.system.upper()))
         return csr_array(upper + triu(upper, 1).T)
 
     def estimate_memory(self, reference: bool = False) -> int:
         """The largest rank's peak bytes for the build, one solve and perhaps a fine solve."""
         needed = memory.estimate(self._domain, self._settings)
-        return int(self._domain.team.max(needed + reference * memory.reference_bytes(self._domain)))
+        return int(
+            self._domain.ranks.max(needed + reference * memory.reference_bytes(self._domain))
+        )
 
     def check_memory(self, reference: bool = False) -> None:
         """Refuse if that estimate exceeds what is there. `build` does so by itself."""
         needed = memory.estimate(self._domain, self._settings)
         memory.check_fit(
-            needed + reference * memory.reference_bytes(self._domain), self._domain.team
+            needed + reference * memory.reference_bytes(self._domain), self._domain.ranks
         )
 
     def statistics(self) -> dict[str, Any]:
         """Seconds and flops by phase, the patches computed and restored, and each rank's share."""
-        return statistics(self._domain, self._meter, self._built.tally if self._built else Tally())
+        return statistics(
+            self._domain, self._profile, self._built.tally if self._built else Tally()
+        )
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -348,11 +352,11 @@ class MultiscaleSpace:
 
     @cached_property
     def _fine_solver(self) -> FineSolver:
-        memory.check_more(memory.reference_bytes(self._domain), self._domain.team)
+        memory.check_more(memory.reference_bytes(self._domain), self._domain.ranks)
         return FineSolver(self._domain, self._settings.options("reference_"))
 
     def _solve_fine(self, source: Source, conditions: Conditions) -> list[Floats]:
-        with self._meter.phase("reference"):
+        with self._profile.phase("reference"):
             return self._fine_solver.solve(source, conditions)
 
     def _solve(
@@ -365,9 +369,9 @@ class MultiscaleSpace:
         offline = self._offline
         self._solves += 1
         if self._solves == 2:  # so more are likely, and keeping all factors pays
-            offline.elements.allowance.bytes += memory.spare(self._domain.team)
+            offline.elements.budget.bytes += memory.spare(self._domain.ranks)
         corrected = [source.is_rough if correct is None else correct for source in sources]
-        with self._meter.phase("online"):
+        with self._profile.phase("online"):
             results = online.solve(offline, sources, conditions, corrected, projected)
         pairs = zip(results, sources, strict=True)
         return [Solution(self, result, source, conditions, projected) for result, source in pairs]

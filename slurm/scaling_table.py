@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from lod_hpc.atomic import atomic_path
+from lod_hpc.support.atomic import atomic_path
 
 
 def rows(folder: Path, study: str) -> Iterator[dict[str, object]]:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from parts import PARTS
 from processes import HERE, Report
 
-from lod_hpc.atomic import atomic_path
+from lod_hpc.support.atomic import atomic_path
 
 BARS = {
     "lod-hpc": ("#0072B2", ""),

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from lod_hpc.algebra.native import kernels
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.errors import SolverError
+from lod_hpc.support.arrays import Floats, Integers
 
 
 class Scratch:

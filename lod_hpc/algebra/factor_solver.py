@@ -3,13 +3,12 @@
 from typing import Any, Protocol
 
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from scipy.linalg import blas, lapack
 from scipy.sparse import csr_array
 
 from lod_hpc.algebra.petsc import solve_block
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import SolverError
+from lod_hpc.support.arrays import Floats
 
 
 class Factors(Protocol):
@@ -45,7 +44,7 @@ class FactorSolver:
 
     def __init__(self, prefix: str) -> None:
         self._preconditioner = _Preconditioner()
-        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setType("preonly")
         self._ksp.getPC().setType("python")
@@ -58,7 +57,7 @@ class FactorSolver:
         if size != self._size:
             self._size = size
             self._ksp.reset()
-            self._ksp.setOperators(PETSc.Mat().createPython(size, comm=MPI.COMM_SELF))
+            self._ksp.setOperators(PETSc.Mat().createPython(size, comm=PETSc.COMM_SELF))
 
     def solve(self, loads: Floats) -> Floats:
         """The solutions for `loads` [variable, column]."""

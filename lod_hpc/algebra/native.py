@@ -11,9 +11,9 @@ from pathlib import Path
 
 from scipy.linalg import cython_blas, cython_lapack
 
-from lod_hpc.atomic import atomic_path
-from lod_hpc.caches import cache_folder
 from lod_hpc.errors import InputError
+from lod_hpc.support.atomic import atomic_path
+from lod_hpc.support.caches import cache_folder
 
 _SOURCES = [Path(__file__).with_name(name) for name in ("dissection.c", "scatter.c")]
 # No -march=native: the nodes of a cluster share the cache, and BLAS does the arithmetic.

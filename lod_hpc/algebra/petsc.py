@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from petsctools import flatten_parameters
 from scipy.sparse import csr_array
 
-from lod_hpc.arrays import Floats
-from lod_hpc.choices import SOLVER_PREFIXES
 from lod_hpc.errors import InputError, SolverError
+from lod_hpc.support.arrays import Floats
+from lod_hpc.support.choices import SOLVER_PREFIXES
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -41,7 +40,7 @@ class Options:
         if self.given:
             silent = {name: value for name, value in self.given.items() if name.endswith("_type")}
             with _inserted(self.prefix, silent), self.reporting(InputError):
-                solver = PETSc.KSP().create(MPI.COMM_SELF)
+                solver = PETSc.KSP().create(PETSc.COMM_SELF)
                 solver.setOptionsPrefix(self.prefix)
                 solver.setFromOptions()
                 solver.destroy()
@@ -170,7 +169,7 @@ def sequential_matrix(matrix: csr_array) -> Any:
         matrix.indices.astype(PETSc.IntType),
         matrix.data,
     )
-    result = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=MPI.COMM_SELF)
+    result = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
     result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return result
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lod_hpc.algebra.native import kernels
-from lod_hpc.arrays import Floats, Integers
+from lod_hpc.support.arrays import Floats, Integers
 
 
 def subtract_from_blocks(

@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from lod_hpc import __version__
-from lod_hpc.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS, SOLVER_PREFIXES
 from lod_hpc.cli import doctor, inspect
 from lod_hpc.cli.case import apply_case
 from lod_hpc.cli.file_flags import add_file_flags
 from lod_hpc.errors import InputError
+from lod_hpc.support.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS, SOLVER_PREFIXES
 
 _GRID = "N|NxM|NxMxK"
 _EPILOG = """PETSc options with the prefixes -patch_, -coarse_ and -reference_ may follow, such as

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lod_hpc import __version__
-from lod_hpc.caches import cache_folder
-from lod_hpc.environment import announced_launch, check_launcher, require_firedrake
 from lod_hpc.errors import InputError
+from lod_hpc.support.caches import cache_folder
+from lod_hpc.support.environment import announced_launch, check_launcher, require_firedrake
 
 if TYPE_CHECKING:
     from mpi4py import MPI

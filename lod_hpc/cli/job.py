@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import lod_hpc
-from lod_hpc.atomic import check_writable
-from lod_hpc.choices import check_output_suffix
 from lod_hpc.cli.summary import summarise
-from lod_hpc.environment import check_launcher, require_firedrake
 from lod_hpc.errors import InputError
+from lod_hpc.support.atomic import check_writable
+from lod_hpc.support.choices import check_output_suffix
+from lod_hpc.support.environment import check_launcher, require_firedrake
 
 Report = dict[str, Any]
 
@@ -29,15 +29,15 @@ class Job:
         from mpi4py import MPI
 
         from lod_hpc.cli.request import Request
-        from lod_hpc.defaults import CONTRAST_THRESHOLD
-        from lod_hpc.parallel.team import team_of
+        from lod_hpc.offline.defaults import CONTRAST_THRESHOLD
+        from lod_hpc.parallel.ranks import ranks_of
 
         check_launcher(MPI.COMM_WORLD)
         self.flags, self.is_root = arguments, MPI.COMM_WORLD.rank == 0
         self.outputs = arguments.output or (
             [] if arguments.json or arguments.dry_run else ["solution.png"]
         )
-        with team_of().together():
+        with ranks_of().together():
             if self.is_root:
                 _check_outputs(self.outputs, arguments.save)
         self.request = Request(arguments)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 from lod_hpc.errors import InputError, Interrupted, LodError
-from lod_hpc.signals import catching_stop_signals
+from lod_hpc.support.signals import catching_stop_signals
 
 _BAD_INPUT, _SOLVER_FAILED, _TRY_AGAIN, _CANCELLED = 2, 3, 75, 130
 _SECONDS_FOR_OTHER_RANKS = 10

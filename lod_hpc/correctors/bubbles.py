@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
-from lod_hpc.fine.quadrature import LocalSpace
+from lod_hpc.forms.quadrature import LocalSpace
+from lod_hpc.support.arrays import Floats
 
 
 def bubbles(space: LocalSpace, extra: Floats | None = None) -> Floats:

@@ -9,10 +9,10 @@ from scipy.sparse import coo_array, csr_array
 from lod_hpc.algebra.dissection import Scratch
 from lod_hpc.algebra.factor_solver import FactorSolver
 from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
-from lod_hpc.arrays import Floats
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.seed import Seed
 from lod_hpc.geometry.patches import Layout, Patch
+from lod_hpc.support.arrays import Floats
 
 
 class CondensedSolver:

@@ -15,10 +15,10 @@ from scipy.linalg import qr, solve_triangular
 from scipy.sparse import csr_array
 
 from lod_hpc.algebra.dissection import Dissection, Factors
-from lod_hpc.arrays import Floats
-from lod_hpc.fine.forms import forms_of, stiffness_entries
-from lod_hpc.fine.quadrature import LocalSpace
+from lod_hpc.forms.quadrature import LocalSpace
+from lod_hpc.forms.stiffness import forms_of, stiffness_entries
 from lod_hpc.geometry.lattice import Lattice
+from lod_hpc.support.arrays import Floats
 
 
 class Interior:
@@ -56,7 +56,7 @@ class Interior:
 
 
 @dataclass
-class Allowance:
+class MemoryBudget:
     """The bytes left for kept factors. The factors that do not fit are computed when needed."""
 
     bytes: float
@@ -75,11 +75,11 @@ class Element:
         self,
         space: LocalSpace,
         coefficient: Floats,
-        allowance: Allowance,
+        budget: MemoryBudget,
         extra: Floats | None = None,
         energy: Floats | None = None,
     ) -> None:
-        self.space, self.coefficient, self._allowance = space, coefficient, allowance
+        self.space, self.coefficient, self._budget = space, coefficient, budget
         self.lattice, self.rim = space.shape.lattice, space.shape.lattice.rim
         self.extra = np.empty((0, self.lattice.size)) if extra is None else extra
         self._energy = energy
@@ -114,11 +114,11 @@ class Element:
         return dissection_of(self.lattice).factorise_sparse(_triangle(self.lattice), entries)
 
     def constrain(self, factors: Factors, schur: Floats) -> Interior:
-        """Add the moments to the result of `factorise`, and keep what the allowance permits."""
+        """Add the moments to the result of `factorise`, and keep what the budget permits."""
         interior = Interior(factors, self.moments)
         if self._energy is None:
             self._energy = interior.energy(schur)
-        if self._allowance.take(interior_bytes(self.lattice, self.count)):
+        if self._budget.take(interior_bytes(self.lattice, self.count)):
             self._interior = interior
         return interior
 

@@ -11,13 +11,13 @@ from functools import cache
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh, qr
 
-from lod_hpc.arrays import Floats
-from lod_hpc.correctors.element import Allowance, Element, Interior
-from lod_hpc.fields.coefficient import as_matrices
-from lod_hpc.fine.quadrature import LocalSpace
+from lod_hpc.correctors.element import Element, Interior, MemoryBudget
+from lod_hpc.fields.tensors import as_matrices
+from lod_hpc.forms.quadrature import LocalSpace
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.geometry.shape import Shape
+from lod_hpc.support.arrays import Floats
 
 _CUTOFF_DIVISOR = 4.0
 _ITERATIONS, _FIRST_BLOCK, _SPARE = 3, 8, 3
@@ -107,7 +107,7 @@ def _lowest_eigenvalue(lattice: Lattice, degree: int) -> float:
     """λ for A = 1 on the regular cell: about 4π² on a square for p = 1."""
     space = LocalSpace(Shape(lattice, lattice.cell.corners @ _regular_edges(lattice.cell)), degree)
     ones = np.ones(len(lattice.cells))
-    factors, schur = Element(space, ones, Allowance(0)).factorise()
+    factors, schur = Element(space, ones, MemoryBudget(0)).factorise()
     interior = Interior(factors, space.moments)
     return float(_lowest_modes(interior, schur, _root_masses(space, ones), 0, iterations=12)[0])
 

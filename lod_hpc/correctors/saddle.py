@@ -11,13 +11,13 @@ import numpy as np
 from scipy.sparse import block_array, block_diag, coo_array, csr_array, diags_array
 
 from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
-from lod_hpc.arrays import Floats, offsets_of, ranges
 from lod_hpc.correctors.bubbles import with_moments
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.seed import Seed
-from lod_hpc.domain import Domain
-from lod_hpc.fine.forms import Forms, numbered_mesh, stiffness_matrix
+from lod_hpc.forms.stiffness import Forms, numbered_mesh, stiffness_matrix
 from lod_hpc.geometry.patches import Layout, Patch
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import Floats, offsets_of, ranges
 
 
 class LocalMesh:

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.correctors.element import Element
 from lod_hpc.geometry.patches import Layout, Patch
+from lod_hpc.support.arrays import Floats, Integers
 
 
 @dataclass

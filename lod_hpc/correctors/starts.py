@@ -12,11 +12,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from lod_hpc.algebra.dissection import Scratch
-from lod_hpc.arrays import Floats, Integers, join, ranges
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.seed import Seed
-from lod_hpc.domain import Domain
 from lod_hpc.geometry.patches import Layout, Patch
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import Floats, Integers, join, ranges
 
 Lifts = Mapping[int, tuple[Integers, Floats]]
 

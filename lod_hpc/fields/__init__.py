@@ -1,1 +1,1 @@
-"""Coefficients and sources: cell values on grids, formulas and generators."""
+"""Coefficients and sources as values at points: grids, formulas and generators."""

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
+from lod_hpc.support.arrays import Floats
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 100

@@ -8,9 +8,9 @@ import hashlib
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import GridField
+from lod_hpc.support.arrays import Floats
 
 PAPER_SOURCE = "(x + cos(3*pi*x)) * y^3"
 PAPER_COEFFICIENTS = ("A1", "A2")

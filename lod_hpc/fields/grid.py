@@ -6,10 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
+from lod_hpc.support.arrays import AXES, Floats, describe_shape
 
-AXIS_NAMES = "xyz"
 COMPONENT_NAMES = ("kx", "ky", "kz")
 
 # Takes values [z, y, x, ...] on all of the stored axes and the cell, x first, of the first one.
@@ -123,11 +122,6 @@ class GridField:
         return values.reshape(counts + self.value_shape)
 
 
-def describe_shape(counts: Sequence[int]) -> str:
-    """Cell counts as the flags spell them, such as 60x220."""
-    return "x".join(map(str, counts))
-
-
 def check_real(dtype: np.dtype[Any], name: str) -> None:
     """Refuse a type whose values are not real numbers."""
     if dtype.kind not in "biuf":
@@ -186,7 +180,7 @@ def _ranges_of(block: Mapping[int, slice], counts: Sequence[int], name: str) -> 
         part = block.get(axis, slice(None))
         start, stop = part.start or 0, count if part.stop is None else part.stop
         if not 0 <= start < stop <= count:
-            letter = AXIS_NAMES[axis]
+            letter = AXES[axis]
             raise InputError(
                 f"--window {letter}={start}:{stop} is empty or outside {name}, which has "
                 f"{describe_shape(counts)} cells. Choose a range within {letter}=0:{count}."

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
 from lod_hpc.fields.grid import GridField
+from lod_hpc.support.arrays import Floats
 
 MAX_LABELS = 16
 _BLOCK_CELLS = 2**20

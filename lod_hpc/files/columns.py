@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from lod_hpc.fields.grid import describe_shape
 from lod_hpc.files import scattered
 from lod_hpc.files.contents import Contents, choose, left_out, share_equal
 from lod_hpc.files.rows import Rows
+from lod_hpc.support.arrays import describe_shape
 
 
 def read_columns(

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import AXIS_NAMES, Sliceable
+from lod_hpc.fields.grid import Sliceable
+from lod_hpc.support.arrays import AXES, Floats, Integers
 
 # Coordinates in text are rounded. Edges this near to even ones, in cells, are even.
 ROUNDING = 1e-4
@@ -49,7 +49,7 @@ def choose(names: Sequence[str], field: str | None, file: object) -> list[str]:
         return chosen if len(chosen) != 2 else [*chosen, chosen[0]]
     if len(names) == 1:
         return list(names)
-    found = [[name for name in names if component_axis(name) == axis] for axis in AXIS_NAMES]
+    found = [[name for name in names if component_axis(name) == axis] for axis in AXES]
     if len(found[0]) == 1 and all(len(matches) <= 1 for matches in found):
         return [(matches or found[0])[0] for matches in found]
     raise InputError(f"{file} holds several arrays: {listed}. Choose one with --field.")

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import AXIS_NAMES
+from lod_hpc.support.arrays import AXES, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class PhasesAndFloor:
             start + int(i) for start, i in zip(corner, index[len(corner) - 1 :: -1], strict=True)
         ]
         line = "" if self.lines is None else f", line {self.lines[tuple(cell[::-1])]}"
-        place = ", ".join(f"{axis}={i}" for axis, i in zip(AXIS_NAMES, cell, strict=False))
+        place = ", ".join(f"{axis}={i}" for axis, i in zip(AXES, cell, strict=False))
         label = f"{labels[index]:.10g}"
         raise InputError(
             f"{self.name}{line}: the label {label} in cell {place} has no phase. "

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
-from lod_hpc.atomic import atomic_path, check_writable
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import AXIS_NAMES, GridField
+from lod_hpc.fields.grid import GridField
 from lod_hpc.fields.statistics import diagonal_of, windows_of
+from lod_hpc.support.arrays import AXES
+from lod_hpc.support.atomic import atomic_path, check_writable
 
 # More cells than this along an axis are thinned out in a picture.
 _MOST_PIXELS = 1000
@@ -68,7 +69,7 @@ def _draw(field: GridField, path: Path) -> None:
     figure.suptitle(Path(field.name).name, parse_math=False)
     panels = figure.subplots(1, len(planes), squeeze=False)[0]
     for panel, plane, values in zip(panels, planes, slices, strict=True):
-        labels = [AXIS_NAMES[field.axes[a]] + ("" if field.edges else " (cells)") for a in plane]
+        labels = [AXES[field.axes[a]] + ("" if field.edges else " (cells)") for a in plane]
         panel.set_xlabel(labels[0])
         if dimension == 1:
             panel.stairs(values.filled(np.nan), edges[0], baseline=None)

@@ -3,15 +3,15 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers, label_rows
 from lod_hpc.errors import InputError
 from lod_hpc.files.gmsh_sections import Block, Sections
 from lod_hpc.files.opening import read_bytes, reading
+from lod_hpc.geometry.mesh_data import MeshData
+from lod_hpc.support.arrays import Floats, Integers, label_rows
 
 _FACET_TYPES = {
     "interval": "point",
@@ -22,31 +22,6 @@ _FACET_TYPES = {
 }
 # The extent, relative to the mesh's, below which an axis is flat.
 _FLAT = 1e-10
-
-
-@dataclass(frozen=True)
-class MeshData:
-    """A mesh as its file describes it.
-
-    Tags are the physical ones if the file has any, and otherwise the elementary ones.
-
-    Attributes:
-        vertices: [vertex, axis], without flat axes and without vertices that no cell uses.
-        cells: [cell, corner], in Gmsh's order of corners.
-        cell_type: interval, triangle, quadrilateral, tetrahedron or hexahedron.
-        regions: the tag of each cell: the first if it has several, and 0 if it has none.
-        region_names: the tag of each named region.
-        sides: [facet, corner] by tag. A facet may be in several, and inside the domain.
-        side_names: the tag of each named side.
-    """
-
-    vertices: Floats
-    cells: Integers
-    cell_type: str
-    regions: Integers
-    region_names: dict[str, int]
-    sides: dict[str, Integers]
-    side_names: dict[str, str]
 
 
 def read_gmsh(path: str | os.PathLike[str]) -> MeshData:

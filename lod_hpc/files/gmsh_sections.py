@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.errors import InputError
 from lod_hpc.files.numbers import parse_numbers
 from lod_hpc.files.opening import decode
+from lod_hpc.support.arrays import Floats, Integers
 
 
 class ElementType(NamedTuple):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
 from lod_hpc.files import scattered
 from lod_hpc.files.columns import read_columns
@@ -15,6 +14,7 @@ from lod_hpc.files.limits import check_cells
 from lod_hpc.files.numbers import is_number, number_of
 from lod_hpc.files.options import Options
 from lod_hpc.files.rows import find_separator, may_be_one_column, parse_rows, plain
+from lod_hpc.support.arrays import Floats
 
 _MAX_TITLE_LINES = 20
 _MAX_VARIABLES = 10_000

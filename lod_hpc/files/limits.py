@@ -2,33 +2,16 @@
 
 import contextlib
 import math
-import resource
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import describe_shape
+from lod_hpc.support.arrays import describe_shape
+from lod_hpc.support.limits import free_memory
 
 MAX_CELLS = 4096**3
 MAX_UNPACKED_BYTES = 2**31
 # Asking the system for its memory is not worth the time below this.
 _SMALL_BYTES = 2**22
-
-
-def free_memory() -> int:
-    """The bytes that this process may still take, under `ulimit` and a container's cap too."""
-    import psutil
-
-    used = psutil.Process().memory_info()
-    free = [psutil.virtual_memory().available]
-    for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
-        cap = resource.getrlimit(kind)[0]
-        if cap != resource.RLIM_INFINITY:
-            free.append(cap - taken)
-    for cap_file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            free.append(int(Path("/sys/fs/cgroup", cap_file).read_text()) - used.rss)
-    return max(min(free), 0)
 
 
 def check_memory(byte_count: int, what: str) -> None:

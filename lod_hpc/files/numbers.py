@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.errors import InputError
+from lod_hpc.support.arrays import Floats, Integers
 
 NUMBER = r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?"
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")

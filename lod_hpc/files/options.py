@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import AXIS_NAMES, check_real
+from lod_hpc.fields.grid import check_real
 from lod_hpc.files.limits import check_cells
+from lod_hpc.support.arrays import AXES
 
 Shape = str | int | Sequence[int]
 Phases = str | Mapping[Any, Any]
@@ -85,12 +86,12 @@ def parse_window(window: Window) -> dict[int, slice]:
         if isinstance(part, list | tuple):
             part = ":".join("" if end is None else str(end) for end in part)
         ends = re.fullmatch(r"([0-9]{0,18}):([0-9]{0,18})|[0-9]{1,18}", str(part).replace(" ", ""))
-        if ends is None or str(letter).lower() not in tuple(AXIS_NAMES):
+        if ends is None or str(letter).lower() not in tuple(AXES):
             raise InputError(
                 f"--window {letter}={part} is not a range of cells along x, y or z. "
                 f"Count from 0 and leave the end out of the range, as in {example}."
             )
-        axis = AXIS_NAMES.index(letter.lower())
+        axis = AXES.index(letter.lower())
         if axis in block:
             raise InputError(f"--window names {letter} twice. Give it one range.")
         if ends[1] is None:

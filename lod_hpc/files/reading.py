@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import GridField, describe_shape
+from lod_hpc.fields.grid import GridField
 from lod_hpc.files import options as parsers
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.conversion import PhasesAndFloor
 from lod_hpc.files.formats import binary_reader, read_text_format
 from lod_hpc.files.limits import check_cells, within_memory
 from lod_hpc.files.options import Options, Phases, Shape, Window
+from lod_hpc.support.arrays import describe_shape
 
 
 def read_field(

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.errors import InputError
 from lod_hpc.files.numbers import parse_numbers
+from lod_hpc.support.arrays import Floats, Integers
 
 # A spreadsheet's error value, such as #N/A, is a cell and not a comment.
 COMMENT = r"(?:#(?![A-Z/0]+[!?]|N/A)|%|//|!|--)"

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers, describe_point
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import AXIS_NAMES, describe_shape
 from lod_hpc.files.contents import Contents, evened, share_equal, without_unit
+from lod_hpc.support.arrays import AXES, Floats, Integers, describe_point, describe_shape
 
 # Coordinates this close, relative to the widest step, differ by round-off only.
 _SAME = 1e-9
@@ -18,7 +17,7 @@ _ROUNDED = 0.02
 def coordinate_columns(names: Sequence[str]) -> tuple[list[int], bool]:
     """The columns x, y[, z] of a header, or else i, j[, k], and whether they are lengths."""
     bare = [without_unit(name) for name in names]
-    for letters in (AXIS_NAMES, "ijk"):
+    for letters in (AXES, "ijk"):
         columns = []
         # The last column that is left is the value, even if it is called z or k.
         for letter in letters[: len(names) - 1]:
@@ -26,7 +25,7 @@ def coordinate_columns(names: Sequence[str]) -> tuple[list[int], bool]:
                 break
             columns.append(bare.index(letter))
         if columns:
-            return columns, letters == AXIS_NAMES
+            return columns, letters == AXES
     return [], False
 
 
@@ -71,7 +70,7 @@ def gather(
     arrays = share_equal([column[order].reshape(counts[::-1]) for column in columns])
     contents = Contents(arrays, lines=lines[order].reshape(counts[::-1]))
     spaced = [_edges_around(axis) for axis in centres]
-    for letter, (_, is_even) in zip(AXIS_NAMES, spaced, strict=False):
+    for letter, (_, is_even) in zip(AXES, spaced, strict=False):
         if not is_even and not are_lengths:
             raise InputError(f"{name}: the cell indices along {letter} have a gap. Add its rows.")
         if not is_even:

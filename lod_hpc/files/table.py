@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import AXIS_NAMES, COMPONENT_NAMES, describe_shape
+from lod_hpc.fields.grid import COMPONENT_NAMES
 from lod_hpc.files import scattered
 from lod_hpc.files.columns import read_columns
 from lod_hpc.files.contents import Contents, choose, component_axis, share_equal
@@ -20,6 +20,7 @@ from lod_hpc.files.rows import (
     plain,
 )
 from lod_hpc.files.table_header import find_numbers, has_coordinates, without_text_columns
+from lod_hpc.support.arrays import AXES, describe_shape
 
 
 def read(text: str, name: str, options: Options) -> Contents:
@@ -74,7 +75,7 @@ def _arrange(rows: Rows, header: list[str], options: Options) -> Contents:
     if not is_grid and width in (3, 4) and rows.is_rectangular():
         points = rows.values.reshape(-1, width)[:, :-1]
         if scattered.looks_like_coordinates(points):
-            names = [*AXIS_NAMES[: width - 1], "value"]
+            names = [*AXES[: width - 1], "value"]
             contents = read_columns(rows, names, shape, options.field)
             contents.notices.append(f"the columns are read as {', '.join(names)}")
             return contents

@@ -1,1 +1,1 @@
-"""Everything that Firedrake does: fine matrices, loads, meshes and expressions."""
+"""The fine space on all ranks: its functions, and the fine problem itself."""

@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
-from lod_hpc.domain import Domain
-from lod_hpc.fine.meshes import firedrake_mesh
+from lod_hpc.forms.meshes import firedrake_mesh
 from lod_hpc.geometry.box_mesh import BoxMesh
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import Floats, Integers
 
 
 def to_function(domain: Domain, evaluate: Callable[[Floats], Floats], name: str) -> Any:
@@ -25,7 +25,7 @@ def to_function(domain: Domain, evaluate: Callable[[Floats], Floats], name: str)
 def _fine_mesh(domain: Domain) -> Any:
     """Like Firedrake's own meshes, it is made on rank 0 and then distributed."""
     mesh, numbering = domain.mesh, domain.fine_numbering
-    is_root = domain.team.rank == 0
+    is_root = domain.ranks.rank == 0
     vertices = np.empty((numbering.size * is_root, mesh.dimension))
     cells = [np.empty((0, len(mesh.cell.corners)), np.int64)]
     for element in range(mesh.size * is_root):
@@ -37,7 +37,7 @@ def _fine_mesh(domain: Domain) -> Any:
     else:
         markers = {int(name): facets for name, facets in mesh.aliases.items() if name.isdecimal()}
     sides = {marker: _fine_facets(domain, facets) for marker, facets in markers.items() if is_root}
-    return firedrake_mesh(mesh.cell, np.concatenate(cells), vertices, domain.team.public, sides)
+    return firedrake_mesh(mesh.cell, np.concatenate(cells), vertices, domain.ranks.public, sides)
 
 
 def _fine_facets(domain: Domain, facets: Integers) -> Integers:

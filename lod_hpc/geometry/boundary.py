@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lod_hpc.arrays import Flags, Integers, describe_point
 from lod_hpc.errors import InputError
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.support.arrays import Flags, Integers, describe_point
 
 Side = str | int
 

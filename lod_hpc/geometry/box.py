@@ -3,18 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import GridField, describe_shape
 from lod_hpc.geometry.cells import CUBES
-from lod_hpc.geometry.mesh import AXES
+from lod_hpc.support.arrays import AXES, Floats, describe_shape
 
 Counts = int | Sequence[int]
+
+
+class Grid(Protocol):
+    """What a box takes from an array of cell values. See `GridField`."""
+
+    name: str
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    edges: tuple[Floats, ...] | None
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,7 @@ def coarse_counts(
 
 
 def fine_edges(
-    box: Box, refinement: Counts | None, grid: GridField | None
+    box: Box, refinement: Counts | None, grid: Grid | None
 ) -> tuple[list[Floats], tuple[int, ...], int]:
     """The fine grid's planes, the user's axes that they belong to, and how many the user gave.
 
@@ -78,7 +85,7 @@ def fine_edges(
     return edges, axes, given
 
 
-def check_fit(grid: GridField, fine: Sequence[int]) -> None:
+def check_fit(grid: Grid, fine: Sequence[int]) -> None:
     """Refuse cell values that the fine grid would cut across."""
     if len(grid.shape) != len(fine) or np.any(np.mod(fine, grid.shape)):
         raise InputError(
@@ -104,7 +111,7 @@ def per_axis(name: str, value: Any, axes: Sequence[int], given: int) -> list:
 
 
 def _even_or_inherited(
-    box: Box, refinement: Counts | None, grid: GridField | None, axes: Sequence[int], given: int
+    box: Box, refinement: Counts | None, grid: Grid | None, axes: Sequence[int], given: int
 ) -> list[Floats]:
     if box.fine is not None and refinement is not None:
         raise InputError("both fine and refinement are given. Leave out one of them.")

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers, grid_indices, label_rows
 from lod_hpc.geometry.cells import CUBES
 from lod_hpc.geometry.lattice import lattice_of
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.ordering import bisection_order
 from lod_hpc.geometry.shape import TIE, Shape
+from lod_hpc.support.arrays import Floats, Integers, grid_indices, label_rows
 
 
 class BoxMesh(CoarseMesh):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import eval_jacobi
 
-from lod_hpc.arrays import Floats, Integers, grid_indices
+from lod_hpc.support.arrays import Floats, Integers, grid_indices
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers, grid_indices, label_rows, positions_in
 from lod_hpc.geometry.cells import Cell
+from lod_hpc.support.arrays import Floats, Integers, grid_indices, label_rows, positions_in
 
 # The children of a simplex with edges of length 2, cut as DMPlex cuts it. So the fine mesh is the
 # one that Firedrake's MeshHierarchy makes.

@@ -7,14 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from lod_hpc.arrays import Flags, Floats, Integers, label_rows
 from lod_hpc.errors import InputError
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.geometry.ordering import reading_order
 from lod_hpc.geometry.shape import Shape
-
-AXES = "xyz"
+from lod_hpc.support.arrays import AXES, Flags, Floats, Integers, label_rows
 
 
 class CoarseMesh(ABC):

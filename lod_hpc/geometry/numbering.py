@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lod_hpc.arrays import Integers, offsets_of
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.support.arrays import Integers, offsets_of
 
 
 class Numbering:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers, label_rows
+from lod_hpc.support.arrays import Floats, Integers, label_rows
 
 
 def snapped(points: Floats) -> Floats:

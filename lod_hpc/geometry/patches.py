@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from lod_hpc.algebra.dissection import Dissection
-from lod_hpc.arrays import Flags, Integers, offsets_of
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.support.arrays import Flags, Integers, offsets_of
 
 
 class Patch:

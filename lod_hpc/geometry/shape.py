@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.geometry.lattice import Lattice
+from lod_hpc.support.arrays import Floats, Integers
 
 # A point on the face between two cells belongs to the upper one, whatever the round-off.
 TIE = 1e-9

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from lod_hpc.arrays import Floats, Integers, describe_point, join, positions_in
 from lod_hpc.errors import InputError
-from lod_hpc.files.gmsh import MeshData
 from lod_hpc.geometry.cells import CELLS
 from lod_hpc.geometry.lattice import lattice_of
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.geometry.mesh_data import MeshData
 from lod_hpc.geometry.ordering import bisection_order, reading_order
 from lod_hpc.geometry.shape import Shape
+from lod_hpc.support.arrays import Floats, Integers, describe_point, join, positions_in
 
 
 class UnstructuredMesh(CoarseMesh):

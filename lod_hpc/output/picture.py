@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
-from lod_hpc.atomic import atomic_path
-from lod_hpc.domain import Domain
-from lod_hpc.fields.coefficient import mean_eigenvalue
-from lod_hpc.function import FineFunction
-from lod_hpc.geometry.mesh import AXES
+from lod_hpc.fields.tensors import mean_eigenvalue
+from lod_hpc.fine.function import FineFunction
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import AXES, Floats
+from lod_hpc.support.atomic import atomic_path
 
 _PIXELS, _MOST_PANELS, _PANELS_PER_ROW = 512, 12, 4
 
@@ -44,8 +43,8 @@ def write_picture(
     estimates = dict(list(estimates.items())[: room - len(nodal)])
     planes = [(0, 1), (0, 2), (1, 2)] if dimension == 3 else [tuple(range(dimension))]
     views = [_rasterise(domain, axes, nodal, estimates) for axes in planes]
-    with domain.team.together():
-        if domain.team.rank == 0:
+    with domain.ranks.together():
+        if domain.ranks.rank == 0:
             figure = _draw(views, ["coefficient", *nodal, *estimates], domain.mesh.bounds)
             with atomic_path(path) as draft:
                 figure.savefig(draft, format="png", dpi=100)
@@ -63,7 +62,7 @@ def _rasterise(
     points = np.tile(middle, (shares[0].size, 1))
     for axis, share in zip(axes, shares, strict=True):
         points[:, axis] = np.interp(share.ravel(), [0, 1], mesh.bounds[:, axis])
-    with domain.team.together():
+    with domain.ranks.together():
         elements, reference = mesh.locate(points)
         panels = np.zeros((1 + len(nodal) + len(estimates), len(points)))
         for element, at, cells, hats in domain.fine_cells(elements, reference):
@@ -76,7 +75,7 @@ def _rasterise(
                 ),
                 *(np.full(len(at), values[element]) for values in estimates.values()),
             ]
-    panels = np.where(elements < 0, np.nan, domain.team.sum(panels))
+    panels = np.where(elements < 0, np.nan, domain.ranks.sum(panels))
     across = [f", {AXES[a]} = {middle[a]:.4g}" for a in range(mesh.dimension) if a not in axes]
     return _View(axes, "".join(across), panels.reshape(-1, *shares[0].shape))
 

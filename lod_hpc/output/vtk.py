@@ -9,11 +9,11 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, join, offsets_of
-from lod_hpc.atomic import atomic_path, cannot_write
-from lod_hpc.domain import Domain
-from lod_hpc.fields.coefficient import as_matrices
-from lod_hpc.function import FineFunction
+from lod_hpc.fields.tensors import as_matrices
+from lod_hpc.fine.function import FineFunction
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import Floats, join, offsets_of
+from lod_hpc.support.atomic import atomic_path, cannot_write
 
 _CELL_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 Arrays = dict[str, Floats]
@@ -27,23 +27,23 @@ def write_paraview(
     estimates: Mapping[str, Floats],
 ) -> None:
     """Write `path`, and its pieces in a folder of the same name without the suffix. Collective."""
-    team, folder = domain.team, path.with_suffix("")
+    ranks, folder = domain.ranks, path.with_suffix("")
     # New names for new pieces, so that an earlier result stays whole until it is replaced.
-    stem = f"{folder.name}-{team.comm.bcast(secrets.token_hex(4))}"
+    stem = f"{folder.name}-{ranks.comm.bcast(secrets.token_hex(4))}"
     fields: tuple[Arrays, Arrays] = ({}, {})
-    with team.together():
+    with ranks.together():
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:
             raise cannot_write(folder, error) from error
         if domain.owned:
             fields = _write_piece(
-                folder / f"{stem}-{team.rank}.vtu", domain, functions, errors, estimates
+                folder / f"{stem}-{ranks.rank}.vtu", domain, functions, errors, estimates
             )
     described = [{name: a.shape[1:] for name, a in arrays.items()} for arrays in fields]
-    pieces = team.comm.gather(described if domain.owned else None)
-    with team.together():
-        if team.rank == 0:
+    pieces = ranks.comm.gather(described if domain.owned else None)
+    with ranks.together():
+        if ranks.rank == 0:
             _write_index(folder / f"{stem}.pvtu", pieces or [])
             collection = Element("VTKFile", type="Collection", version="0.1")
             name = f"{folder.name}/{stem}.pvtu"

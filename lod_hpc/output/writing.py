@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_hpc.atomic import atomic_path
-from lod_hpc.choices import check_output_suffix
 from lod_hpc.errors import InputError
-from lod_hpc.function import FineFunction, gather_nodal, interpolate
+from lod_hpc.fine.function import FineFunction, gather_nodal, interpolate
 from lod_hpc.output.picture import write_picture
 from lod_hpc.output.vtk import write_paraview
 from lod_hpc.solution import Estimate
+from lod_hpc.support.atomic import atomic_path
+from lod_hpc.support.choices import check_output_suffix
 
 
 def write(
@@ -38,8 +38,8 @@ def write(
     named = {name: interpolate(domain, f) for name, f in zip(names, given, strict=True)}
     if suffix == ".npy":
         arrays = [gather_nodal(function) for function in named.values()]
-        with domain.team.together():
-            if domain.team.rank == 0:
+        with domain.ranks.together():
+            if domain.ranks.rank == 0:
                 with atomic_path(target) as draft, draft.open("wb") as stream:
                     np.save(stream, np.asarray(arrays[0] if is_single else arrays))
         return

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers
-from lod_hpc.parallel.team import Team
+from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.support.arrays import Floats, Integers
 
 
 class Partition:
     """Rank r owns the items from `cuts[r]` up to `cuts[r + 1]`, which may be none."""
 
-    def __init__(self, team: Team, cuts: Integers) -> None:
-        self.team, self.cuts = team, cuts
-        self.owned = range(cuts[team.rank], cuts[team.rank + 1])
+    def __init__(self, ranks: Ranks, cuts: Integers) -> None:
+        self.ranks, self.cuts = ranks, cuts
+        self.owned = range(cuts[ranks.rank], cuts[ranks.rank + 1])
         self.span = slice(self.owned.start, self.owned.stop)
 
     def owner(self, items: Integers) -> Integers:

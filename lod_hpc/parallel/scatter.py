@@ -4,8 +4,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from lod_hpc.arrays import Floats, Integers
 from lod_hpc.parallel.partition import Partition
+from lod_hpc.support.arrays import Floats, Integers
 
 
 class Scatter:
@@ -15,10 +15,10 @@ class Scatter:
     """
 
     def __init__(self, partition: Partition, indices: Integers) -> None:
-        self._team, self._owned = partition.team, len(partition.owned)
+        self._ranks, self._owned = partition.ranks, len(partition.owned)
         distinct, self._inverse = np.unique(indices, return_inverse=True)
         self._used = partition.split(distinct)
-        asked = self._team.exchange({rank: distinct[at] for rank, at in self._used.items()})
+        asked = self._ranks.exchange({rank: distinct[at] for rank, at in self._used.items()})
         self._served = {rank: wanted - partition.owned.start for rank, wanted in asked.items()}
         entries = (np.ones(len(indices)), (self._inverse, np.arange(len(indices))))
         self._summing = csr_array(entries, shape=(len(distinct), len(indices)))
@@ -34,15 +34,19 @@ class Scatter:
     def _move(
         self, values: Floats, sources: dict[int, Integers], targets: dict[int, Integers], size: int
     ) -> Floats:
-        team, tail = self._team, values.shape[1:]
+        ranks, tail = self._ranks, values.shape[1:]
         sent = {rank: np.ascontiguousarray(values[at]) for rank, at in sources.items()}
         received = {rank: np.empty((len(at), *tail)) for rank, at in targets.items()}
-        if team.rank in sent:
-            received[team.rank] = sent.pop(team.rank)
-        team.bytes_sent += sum(part.nbytes for part in sent.values())
+        if ranks.rank in sent:
+            received[ranks.rank] = sent.pop(ranks.rank)
+        ranks.bytes_sent += sum(part.nbytes for part in sent.values())
         MPI.Request.Waitall(
-            [team.comm.Irecv(part, rank, 1) for rank, part in received.items() if rank != team.rank]
-            + [team.comm.Isend(part, rank, 1) for rank, part in sent.items()]
+            [
+                ranks.comm.Irecv(part, rank, 1)
+                for rank, part in received.items()
+                if rank != ranks.rank
+            ]
+            + [ranks.comm.Isend(part, rank, 1) for rank, part in sent.items()]
         )
         result = np.zeros((size, *tail))
         for rank, part in received.items():

@@ -1,1 +1,1 @@
-"""The data of one solve: sources, boundary values and wells."""
+"""What is asked: the domain, the coefficient, sources, boundary values and wells."""

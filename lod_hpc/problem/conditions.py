@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from lod_hpc.arrays import Floats, Integers, describe_point
-from lod_hpc.domain import Domain
 from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Field, check_scalar
-from lod_hpc.fine.quadrature import Quadrature
+from lod_hpc.forms.quadrature import Quadrature
 from lod_hpc.geometry.boundary import divide, named_facets
 from lod_hpc.problem.dirichlet import DirichletData
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import Floats, Integers, describe_point
 
 Wells = Mapping[Any, float] | Iterable[tuple[Any, float]]
 # The share of the sources by which a pure Neumann problem may miss balance, as quadrature does.
@@ -43,7 +43,7 @@ class Conditions:
             self._add_fluxes(facets[is_neumann[facets]], domain.field(data, "Neumann data"), inflow)
         sides = divide(mesh, named, is_neumann)
         totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
-        self.outflow = dict(zip(sides, domain.team.sum(totals) if named else totals, strict=True))
+        self.outflow = dict(zip(sides, domain.ranks.sum(totals) if named else totals, strict=True))
         for point, rate in wells.items() if isinstance(wells, Mapping) else wells or ():
             self._add_well(point, rate)
 
@@ -58,7 +58,7 @@ class Conditions:
         total += sum(load.sum() for load in self.loads.values())
         magnitude += sum(np.abs(load).sum() for load in self.loads.values())
         volume = (domain.root_volumes**2).sum()
-        total, magnitude, volume = domain.team.sum([total, magnitude, volume])
+        total, magnitude, volume = domain.ranks.sum([total, magnitude, volume])
         if abs(total) > _IMBALANCE * magnitude:
             raise InputError(
                 f"the data is incompatible: with no Dirichlet side, the source, the wells and the "
@@ -69,13 +69,13 @@ class Conditions:
 
     def _add_fluxes(self, facets: Integers, field: Field, inflow: Floats) -> None:
         domain, mesh = self._domain, self._domain.mesh
-        facets = facets[domain.partition.owner(mesh.facet_element[facets]) == domain.team.rank]
+        facets = facets[domain.partition.owner(mesh.facet_element[facets]) == domain.ranks.rank]
         elements = mesh.facet_element[facets].tolist()
         rules = [
             self._facet_rule(e, mesh.facet_entity[f]) for e, f in zip(elements, facets, strict=True)
         ]
         samples = field.sample(elements, lambda index: rules[index][1])
-        with domain.team.together():
+        with domain.ranks.together():
             for facet, (nodes, points, integrate), values in zip(
                 facets, rules, samples, strict=True
             ):

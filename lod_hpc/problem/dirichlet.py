@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from lod_hpc.arrays import Flags, Floats, Integers, join, offsets_of
 from lod_hpc.correctors.starts import Lifts
-from lod_hpc.domain import Domain
 from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Constant, Field, check_scalar
 from lod_hpc.geometry.boundary import closure, named_facets
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import Flags, Floats, Integers, join, offsets_of
 
 
 def side_lifts(domain: Domain, first_column: int) -> Lifts:
@@ -84,12 +84,12 @@ class DirichletData:
         # Elements that share a node must agree on its value, even at a jump of the data.
         numbering, fixed = domain.fine_numbering, np.flatnonzero(sums[:, 1])
         numbers = join([numbering.of(e)[: domain.mesh.lattice(e).rim] for e in elements], np.int64)
-        owners = Partition(domain.team, numbering.cuts(domain.partition.cuts))
+        owners = Partition(domain.ranks, numbering.cuts(domain.partition.cuts))
         scatter = Scatter(owners, numbers[fixed])
         total, count = scatter.gather(scatter.add(sums[fixed])).T
         data, values = total / count, np.zeros(len(sums))
         if self.by_side is None:
-            high, low = domain.team.max([data.max(initial=-np.inf), -data.min(initial=np.inf)])
+            high, low = domain.ranks.max([data.max(initial=-np.inf), -data.min(initial=np.inf)])
             self.offset = float(high - low) / 2
         values[fixed] = data - self.offset
         return dict(zip(elements, np.split(values, starts[1:]), strict=False))
@@ -102,7 +102,7 @@ class DirichletData:
         here = [index for index, found in enumerate(nodes) if len(found)]
         points = [domain.nodes(elements[index])[nodes[index]] for index in here]
         samples = field.sample([elements[index] for index in here], points.__getitem__)
-        with domain.team.together():
+        with domain.ranks.together():
             for index, at, values in zip(here, points, samples, strict=True):
                 sums[index][nodes[index], 0] += check_scalar(values, "Dirichlet data", field, at)
                 sums[index][nodes[index], 1] += 1

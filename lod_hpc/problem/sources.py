@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
-from lod_hpc.domain import Domain
 from lod_hpc.fields.sampling import check_scalar
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.arrays import Floats
 
 
 class Source:
@@ -25,7 +25,7 @@ class Source:
         """(f, Λ_j) as [owned element, function]. Collective."""
         domain, densities = self.domain, self.densities()
         moments = np.empty((len(domain.owned), domain.polynomial_count))
-        with domain.team.together():
+        with domain.ranks.together():
             for index, density in enumerate(densities):
                 moments[index] = domain.space(domain.owned[index]).project(density)
         return moments
@@ -33,7 +33,7 @@ class Source:
     def integrals(self) -> Floats:
         """The integrals of f and |f| over this rank's elements. Collective."""
         densities, integrals = self.densities(), np.zeros(2)
-        with self.domain.team.together():
+        with self.domain.ranks.together():
             for element, density in zip(self.domain.owned, densities, strict=True):
                 weights = self.domain.space(element).weights
                 integrals += density @ weights, np.abs(density) @ weights

@@ -12,16 +12,16 @@ from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
-from lod_hpc.atomic import atomic_path, cannot_write
 from lod_hpc.correctors.seed import Seed, same_probe
-from lod_hpc.description import describe
-from lod_hpc.domain import Domain
 from lod_hpc.errors import InputError, Interrupted
-from lod_hpc.meter import Meter
-from lod_hpc.settings import Settings
-from lod_hpc.signals import catching_stop_signals, stop_signal
+from lod_hpc.offline.description import describe
+from lod_hpc.offline.settings import Settings
+from lod_hpc.problem.domain import Domain
 from lod_hpc.storage import log
+from lod_hpc.support.arrays import Floats
+from lod_hpc.support.atomic import atomic_path, cannot_write
+from lod_hpc.support.profile import Profile
+from lod_hpc.support.signals import catching_stop_signals, stop_signal
 
 FORMAT, VERSION = "lod-hpc checkpoint", 1
 _SECONDS_BETWEEN_SYNCS, _SECONDS_BETWEEN_LOOKS = 60.0, 0.25
@@ -31,31 +31,36 @@ _SECONDS_FOR_LOCK = 2.0  # the ranks of a killed job outlive their launcher by a
 class Checkpoint:
     """The `Records` in a folder, open inside a `with` block. Entering it is collective."""
 
-    def __init__(self, folder: Path, domain: Domain, settings: Settings, meter: Meter) -> None:
-        self._folder, self._domain, self._settings, self._meter = folder, domain, settings, meter
+    def __init__(self, folder: Path, domain: Domain, settings: Settings, profile: Profile) -> None:
+        self._folder, self._domain, self._settings, self._profile = (
+            folder,
+            domain,
+            settings,
+            profile,
+        )
         self._entries: dict[int, list[log.Entry]] = {}
         self._stream: BinaryIO | None = None
         self._synced = self._looked = time.monotonic()
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
-        team, problem = self._domain.team, _identify(self._domain, self._settings)
+        ranks, problem = self._domain.ranks, _identify(self._domain, self._settings)
         with ExitStack() as stack:
             stack.enter_context(catching_stop_signals())
-            with team.together():
-                if team.rank == 0:
+            with ranks.together():
+                if ranks.rank == 0:
                     self._claim(problem, stack)
-            with team.together():
+            with ranks.together():
                 for path in sorted(self._folder.glob("*.log")):
                     for element, entry in log.scan(path):
                         if element in self._domain.owned:
                             self._entries.setdefault(element, []).append(entry)
             self._stack = stack.pop_all()
-        self._meter.watch = self._stop_if_asked
+        self._profile.watch = self._stop_if_asked
         return self
 
     def __exit__(self, *failure: object) -> None:
-        self._meter.watch = lambda: None
+        self._profile.watch = lambda: None
         if self._stream is not None:
             # A record that does not reach the disk now is only computed again.
             with suppress(OSError), self._stream:
@@ -72,7 +77,7 @@ class Checkpoint:
         try:
             if self._stream is None:
                 # A file of its own for each rank and run, so that a torn record is always last.
-                name = f"patches-{self._domain.team.rank}-{secrets.token_hex(4)}.log"
+                name = f"patches-{self._domain.ranks.rank}-{secrets.token_hex(4)}.log"
                 self._stream = (self._folder / name).open("xb")
             self._stream.writelines(log.encode(element, seed.probe(), values))
             self._stream.flush()
@@ -163,7 +168,7 @@ def _identify(domain: Domain, settings: Settings) -> dict[str, Any]:
         **{name: described[name] for name in ("degree", "oversampling", "method")},
         "mesh": _digest(*grids).hex(),
         "dirichlet_sides": _digest(*domain.boundary.sides.values(), domain.boundary.fixed).hex(),
-        "coefficient": hashlib.sha256(b"".join(domain.team.comm.allgather(digests))).hexdigest(),
+        "coefficient": hashlib.sha256(b"".join(domain.ranks.comm.allgather(digests))).hexdigest(),
     }
 
 

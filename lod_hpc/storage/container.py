@@ -16,10 +16,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from lod_hpc.arrays import Integers, offsets_of
-from lod_hpc.atomic import cannot_write, draft_of, publish
 from lod_hpc.errors import InputError, LodError
-from lod_hpc.parallel.team import Team
+from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.support.arrays import Integers, offsets_of
+from lod_hpc.support.atomic import cannot_write, draft_of, publish
 
 FORMAT, VERSION = "lod-hpc space", 1
 # By name: the type, and the records of a run of elements. The ranks' runs follow one another.
@@ -28,7 +28,7 @@ Columns = Mapping[str, tuple[str, Sequence[np.ndarray]]]
 
 def write_container(
     path: Path,
-    team: Team,
+    ranks: Ranks,
     header: Mapping[str, Any],
     arrays: Mapping[str, np.ndarray],
     columns: Columns,
@@ -41,28 +41,28 @@ def write_container(
     arrays, before = dict(arrays), {}
     for name, parts in records.items():
         facts = np.array([(part.size, zlib.crc32(part.data)) for part in parts], np.int64)
-        by_rank = team.comm.allgather(facts.reshape(-1, 2))
+        by_rank = ranks.comm.allgather(facts.reshape(-1, 2))
         sizes, arrays[f"{name}/crc32"] = np.concatenate(by_rank).T
         arrays[f"{name}/offsets"] = offsets_of(sizes)
-        before[name] = sum(int(earlier[:, 0].sum()) for earlier in by_rank[: team.rank])
+        before[name] = sum(int(earlier[:, 0].sum()) for earlier in by_rank[: ranks.rank])
 
-    draft, places = team.comm.bcast(draft_of(path)), None
+    draft, places = ranks.comm.bcast(draft_of(path)), None
     try:
-        with team.together(), _writing(path):
-            if team.rank == 0:
+        with ranks.together(), _writing(path):
+            if ranks.rank == 0:
                 places = _lay_out(draft, header, arrays, {n: t for n, (t, _) in columns.items()})
-        places = team.comm.bcast(places)
-        with team.together(), _writing(path), draft.open("r+b") as stream:
+        places = ranks.comm.bcast(places)
+        with ranks.together(), _writing(path), draft.open("r+b") as stream:
             for name, parts in records.items():
                 stream.seek(places[name] + before[name] * np.dtype(columns[name][0]).itemsize)
                 stream.writelines(part.data for part in parts)
             stream.flush()
             os.fsync(stream.fileno())
-        with team.together(), _writing(path):
-            if team.rank == 0:
+        with ranks.together(), _writing(path):
+            if ranks.rank == 0:
                 publish(draft, path)
     finally:
-        if team.rank == 0:
+        if ranks.rank == 0:
             draft.unlink(missing_ok=True)
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
+from lod_hpc.support.arrays import Floats
 
 # Element, functions, variables, the checksum of the numbers that follow, then that of these four.
 _FIELDS, _CHECKSUM = struct.Struct("<QQQI"), struct.Struct("<I")

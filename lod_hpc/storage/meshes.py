@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lod_hpc.files.gmsh import MeshData
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.geometry.mesh_data import MeshData
 from lod_hpc.geometry.unstructured import UnstructuredMesh
 
 

@@ -7,21 +7,22 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from lod_hpc import __version__, memory, planning
-from lod_hpc.arrays import offsets_of
-from lod_hpc.coarse.basis import Basis
-from lod_hpc.coarse.correction import Block
-from lod_hpc.coarse.offline import Offline
-from lod_hpc.correctors.element import Allowance
-from lod_hpc.description import describe
-from lod_hpc.domain import Domain
+from lod_hpc import __version__
+from lod_hpc.correctors.element import MemoryBudget
 from lod_hpc.geometry.boundary import Boundary
-from lod_hpc.meter import Meter
-from lod_hpc.parallel.elements import Elements
-from lod_hpc.parallel.team import team_of
-from lod_hpc.settings import Settings
+from lod_hpc.offline import memory, planning
+from lod_hpc.offline.basis import Basis
+from lod_hpc.offline.description import describe
+from lod_hpc.offline.elements import Elements
+from lod_hpc.offline.patches import Block
+from lod_hpc.offline.settings import Settings
+from lod_hpc.offline.stage import Offline
+from lod_hpc.parallel.ranks import ranks_of
+from lod_hpc.problem.domain import Domain
 from lod_hpc.storage.container import Columns, open_container, write_container
 from lod_hpc.storage.meshes import flatten_mesh, restore_mesh
+from lod_hpc.support.arrays import offsets_of
+from lod_hpc.support.profile import Profile
 
 _PARAMETERS = ("degree", "oversampling", "method", "patch_solver")
 
@@ -30,7 +31,7 @@ def save_space(path: Path, offline: Offline) -> None:
     """Write the space. Collective."""
     domain, elements, blocks = offline.domain, offline.elements, offline.basis.blocks
     mesh_header, mesh_arrays = flatten_mesh(domain.mesh)
-    shapes = domain.team.comm.allgather(
+    shapes = domain.ranks.comm.allgather(
         [values.shape[1:] for values in domain.coefficients.values()][:1]
     )
     described = describe(domain, offline.settings)
@@ -53,19 +54,19 @@ def save_space(path: Path, offline: Offline) -> None:
         "matrix_values": ("<f8", np.split(upper.data, upper.indptr[rows[1:]])[:-1]),
     }
     arrays = {f"mesh/{name}": array for name, array in mesh_arrays.items()}
-    write_container(path, domain.team, header, arrays, columns)
+    write_container(path, domain.ranks, header, arrays, columns)
 
 
 def load_space(
     path: Path,
     comm: MPI.Intracomm | None,
-    meter: Meter,
+    profile: Profile,
     coarse_solve: str,
     solver_parameters: dict[str, Any],
 ) -> Offline:
     """Read this rank's part. Elements are condensed again when a solve first needs them."""
-    team = team_of(comm)
-    with team.together(), open_container(path) as file:
+    ranks = ranks_of(comm)
+    with ranks.together(), open_container(path) as file:
         header = file.header
         mesh = restore_mesh(header["mesh"], file.arrays("mesh"))
         stored = {name: header[name] for name in _PARAMETERS}
@@ -73,9 +74,9 @@ def load_space(
             **stored, coarse_solve=coarse_solve, solver_parameters=solver_parameters
         )
         boundary = Boundary(mesh, header["dirichlet_sides"])
-    memory.check_more(path.stat().st_size / team.size, team)
-    partition = planning.distribute(mesh, settings, team)
-    with team.together(), open_container(path) as file:
+    memory.check_more(path.stat().st_size / ranks.size, ranks)
+    partition = planning.distribute(mesh, settings, ranks)
+    with ranks.together(), open_container(path) as file:
         owned, lattices = partition.owned, [mesh.lattice(number) for number in partition.owned]
         values = [a.reshape(-1, *header["value_shape"]) for a in file.records("coefficient", owned)]
         extras = file.records("extra_moments", owned)
@@ -86,10 +87,10 @@ def load_space(
         blocks = [Block(columns, rims.reshape(len(columns), -1)) for columns, rims in parts]
 
     domain = Domain(mesh, boundary, settings.degree, partition, values)
-    elements = Elements(domain, Allowance(memory.KEPT_FACTORS), extras)
-    offline = Offline(elements, planning.settle(domain, settings, 1.0), meter)
+    elements = Elements(domain, MemoryBudget(memory.KEPT_FACTORS), extras)
+    offline = Offline(elements, planning.settle(domain, settings, 1.0), profile)
     offline.basis, held = Basis(elements, blocks), _held_elements(offline)
-    with team.together(), open_container(path) as file:
+    with ranks.together(), open_container(path) as file:
         data, columns, lengths = (
             file.run(f"matrix_{n}", held)[0] for n in ("values", "columns", "lengths")
         )
@@ -104,4 +105,4 @@ def _held_elements(offline: Offline) -> range:
     domain = offline.domain
     if offline.settings.coarse_solve == "distributed":
         return domain.owned
-    return range(domain.mesh.size if domain.team.rank else 0, domain.mesh.size)
+    return range(domain.mesh.size if domain.ranks.rank else 0, domain.mesh.size)

@@ -5,12 +5,12 @@ import re
 from pathlib import Path
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import describe_shape
 from lod_hpc.files.eclipse import keywords
 from lod_hpc.files.eclipse.includes import Includes
 from lod_hpc.files.eclipse.properties import Properties, refusal
 from lod_hpc.files.eclipse.scanner import Scanner
 from lod_hpc.files.numbers import is_number, number_of
+from lod_hpc.support.arrays import describe_shape
 
 
 class Deck:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import evened
 from lod_hpc.files.eclipse.keywords import WIDTHS
 from lod_hpc.files.eclipse.properties import Properties, describe_cells
+from lod_hpc.support.arrays import Floats
 
 # How far a corner may stray from a rectilinear grid, in widths of the thinnest cell.
 _STRAY = 1e-3

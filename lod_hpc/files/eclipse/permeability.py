@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_hpc.arrays import Flags, Floats
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents, choose, share_equal
 from lod_hpc.files.eclipse import keywords
@@ -12,6 +11,7 @@ from lod_hpc.files.eclipse.deck import Deck
 from lod_hpc.files.eclipse.geometry import edges_of
 from lod_hpc.files.eclipse.properties import Properties, describe_cells
 from lod_hpc.files.options import Options
+from lod_hpc.support.arrays import Flags, Floats
 
 
 # An overflow shows in the values, which the solver checks.

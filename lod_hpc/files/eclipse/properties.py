@@ -6,12 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lod_hpc.arrays import Flags, Floats
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import describe_shape
 from lod_hpc.files.eclipse import keywords
 from lod_hpc.files.limits import check_cells, check_memory
 from lod_hpc.files.numbers import is_number, number_of
+from lod_hpc.support.arrays import Flags, Floats, describe_shape
 
 Items = Sequence[str | None]
 # I1 I2 J1 J2 K1 K2, from 1 and inclusive, as in a deck.

@@ -5,12 +5,12 @@ from collections.abc import Set
 
 import numpy as np
 
-from lod_hpc.arrays import Floats
 from lod_hpc.errors import InputError
 from lod_hpc.files.eclipse.keywords import KNOWN, SIGNIFICANT
 from lod_hpc.files.limits import check_memory
 from lod_hpc.files.numbers import parse_numbers
 from lod_hpc.files.rows import plain
+from lod_hpc.support.arrays import Floats
 
 _NAME = r"[A-Za-z](?:[A-Za-z0-9_+]|-(?!-))*+"
 _BLANKS = r"(?:[\s,]++|--.*+)*+"

@@ -1,0 +1,1 @@
+"""What is written on a space and its solutions alone, as a user could write it."""

@@ -1,0 +1,104 @@
+"""Solving to a tolerance: choose what the user left open, estimate, and finish or raise it.
+
+A step of the estimator's CG gains a factor of 2 to 6 for a small part of the offline time, and
+a further layer a factor of 6 for more than all of it. So parameters rise only where CG is slow.
+"""
+
+from typing import Any
+
+from lod_hpc.errors import InputError, SolverError
+from lod_hpc.offline.memory import TooLarge
+from lod_hpc.problem.conditions import Wells
+from lod_hpc.solution import Solution
+from lod_hpc.space import MultiscaleSpace
+
+_STEPS_BEFORE_RAISING, _MOST_STEPS = 20, 500
+
+
+def solve_to_tolerance(
+    space: MultiscaleSpace,
+    source: Any,
+    tolerance: float,
+    *,
+    dirichlet: Any = None,
+    neumann: Any = None,
+    wells: Wells | None = None,
+) -> Solution:
+    """A solution whose relative energy error against the fine solution is below `tolerance`.
+
+    Give a space with `build=False`: the degree, oversampling and method that it was not given
+    are then chosen for the tolerance. `solution.space` is the space that was used in the end.
+    """
+    if not 0 < tolerance < 1:
+        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}.")
+    space, limit = _first_space(space, tolerance), "the parameters cannot rise further"
+    while True:
+        solution = space.solve(source, dirichlet=dirichlet, neumann=neumann, wells=wells)
+        solution = solution.improved(tolerance, _STEPS_BEFORE_RAISING)
+        changes = _raised(space, solution.estimate().limited_by)
+        if _meets(solution, tolerance) or solution.cg_steps < _STEPS_BEFORE_RAISING or not changes:
+            break
+        try:
+            space = _successor(space, changes)
+        except TooLarge:
+            limit = "a larger space does not fit in memory"
+            break
+    if not _meets(solution, tolerance):
+        solution = solution.improved(tolerance, _MOST_STEPS)
+    if not _meets(solution, tolerance):
+        limit = "round-off allows no more" if solution.estimate().error < 1e-9 else limit
+        raise SolverError(
+            f"the tolerance {tolerance:g} is not met: the error reached is "
+            f"{solution.estimate().error:.2e}, with {space.method}, p = {space.degree}, "
+            f"ℓ = {space.oversampling} and {solution.cg_steps} CG steps, and {limit}. "
+            "Loosen the tolerance, or leave more parameters open."
+        )
+    return solution
+
+
+def _meets(solution: Solution, tolerance: float) -> bool:
+    return solution.estimate().error <= 0.9 * tolerance
+
+
+def _first_space(space: MultiscaleSpace, tolerance: float) -> MultiscaleSpace:
+    if space._built is not None:
+        return space
+    changes: dict[str, Any] = {}
+    if "degree" in space._open and space.degree == 2 and tolerance < 1e-4:
+        changes["degree"] = 3
+    if "oversampling" not in space._open:
+        return _successor(space, changes)
+    layers = int(space.oversampling)
+    if space.parameters["dimension"] < 3:
+        layers = 2 if tolerance >= 1e-2 else 3 if tolerance >= 1e-5 else 4
+    for fewer in range(layers, 1, -1):
+        try:
+            return _successor(space, changes | {"oversampling": fewer})
+        except TooLarge:
+            continue
+    return _successor(space, changes | {"oversampling": 1})
+
+
+def _raised(space: MultiscaleSpace, limited_by: str) -> dict[str, Any]:
+    """The change of an open parameter that helps most, if there is any."""
+    mesh = space._domain.mesh
+    if "method" in space._open and space.method != "adapted" and space.contrast > 10:
+        return {"method": "adapted"}
+    room = mesh.fewest_cells
+    if "degree" in space._open and limited_by == "resolution" and space.degree < min(room // 4, 4):
+        return {"degree": space.degree + 1}
+    if (
+        "oversampling" in space._open
+        and mesh.patch_sizes(int(space.oversampling)).min() < mesh.size
+    ):
+        return {"oversampling": int(space.oversampling) + 1}
+    return {}
+
+
+def _successor(space: MultiscaleSpace, changes: dict[str, Any]) -> MultiscaleSpace:
+    """The varied space, which inherits what is open and the time spent so far."""
+    other = space.vary(**changes)
+    other._open = space._open
+    for phase, seconds in space.seconds.items():
+        other.seconds[phase] += seconds
+    return other

@@ -1,1 +1,0 @@
-"""The multiscale basis, its Galerkin system, and the solves in it."""

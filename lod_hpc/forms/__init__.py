@@ -1,0 +1,1 @@
+"""Firedrake on one element and one rank: fine matrices, quadrature and expressions."""

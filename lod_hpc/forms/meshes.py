@@ -1,0 +1,27 @@
+"""Firedrake meshes from cell lists."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+from firedrake.mesh import plex_from_cell_list
+
+from lod_hpc.geometry.cells import Cell
+from lod_hpc.support.arrays import Floats, Integers
+
+
+def firedrake_mesh(
+    cell: Cell,
+    cells: Integers,
+    vertices: Floats,
+    comm: Any = fd.COMM_SELF,
+    sides: Mapping[int, Integers] | None = None,
+) -> Any:
+    """A mesh of the cells that rank 0 gives. `sides` has the facets' vertices for each marker."""
+    plex = plex_from_cell_list(cell.dimension, cells[:, cell.plex_order], vertices, comm)
+    plex.createLabel("Face Sets")
+    for marker, facets in (sides or {}).items():
+        for points in (facets + plex.getDepthStratum(0)[0]).tolist():
+            (facet,) = plex.getFullJoin(points) if len(points) > 1 else points
+            plex.setLabelValue("Face Sets", facet, marker)
+    return fd.Mesh(plex, dim=vertices.shape[1], comm=comm, reorder=False)

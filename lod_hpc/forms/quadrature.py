@@ -1,0 +1,99 @@
+"""Integrals over one element or facet: loads, and the moments against V_H."""
+
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array, diags_array
+
+from lod_hpc.forms.stiffness import forms_of
+from lod_hpc.geometry.lattice import Lattice
+from lod_hpc.geometry.shape import Shape
+from lod_hpc.support.arrays import Floats, Integers
+
+
+class Quadrature:
+    """Firedrake's quadrature of the given order on a lattice with its nodes at `nodes`."""
+
+    def __init__(self, lattice: Lattice, nodes: Floats, order: int) -> None:
+        self._nodes = nodes
+        forms = forms_of(lattice, nodes.shape[1])
+        forms.move(nodes)
+        self.weights = forms.weights(order)
+        self.values, self._transposed, self.cells = _nodal_values(lattice, nodes.shape[1], order)
+
+    @cached_property
+    def points(self) -> Floats:
+        """The quadrature points, [point, axis]."""
+        return np.asfortranarray(self.values @ self._nodes)
+
+    def load(self, density: Floats) -> Floats:
+        """(f, v) for each nodal function v, from f at the points."""
+        return self._transposed @ (density.T * self.weights).T
+
+
+class LocalSpace(Quadrature):
+    """V_H on one shape of element. `moments` is B_K, [function Λ_j, node]."""
+
+    def __init__(self, shape: Shape, degree: int) -> None:
+        # Exact for Λ², and to nine digits for the smooth sources of the paper.
+        self.order = max(4, 2 * degree)
+        super().__init__(shape.lattice, shape.nodes, self.order)
+        self.shape, self.degree = shape, degree
+        plain = self._plain()
+        self._gram_root = np.linalg.cholesky(plain.T @ (plain * self.weights[:, None]))
+        self.moments = self._orthonormal(self.load(plain))
+        self.volume = float(self.weights.sum())
+
+    def polynomials(self, reference: Floats) -> Floats:
+        """The L²-orthonormal Λ_j at reference points, [function, point]."""
+        return self._orthonormal(self.shape.cell.polynomials(reference, self.degree))
+
+    def project(self, density: Floats) -> Floats:
+        """The moments (f, Λ_j), from f at the points."""
+        return self._orthonormal((density * self.weights) @ self._plain())
+
+    def density(self, moments: Floats) -> Floats:
+        """Σ m_j Λ_j at the points."""
+        return self._plain() @ solve_triangular(self._gram_root, moments, trans="T", lower=True)
+
+    @cached_property
+    def mass(self) -> csr_array:
+        """The fine mass matrix."""
+        return self._transposed @ (diags_array(self.weights) @ self.values)
+
+    @cached_property
+    def masses(self) -> Floats:
+        """The integral of each nodal function."""
+        return self.moments[0] * self.volume**0.5
+
+    @cached_property
+    def cell_volumes(self) -> Floats:
+        """The volume of each fine cell."""
+        return np.bincount(self.cells, self.weights)
+
+    def _plain(self) -> Floats:
+        """The reference cell's polynomials at the points."""
+        if self.shape.is_even:
+            return _even_polynomials(self.shape.lattice, self.degree, self.order)
+        return self.shape.cell.polynomials(self.values @ self.shape.reference, self.degree)
+
+    def _orthonormal(self, plain: Floats) -> Floats:
+        return solve_triangular(self._gram_root, plain.T, lower=True, check_finite=False)
+
+
+@cache
+def _nodal_values(
+    lattice: Lattice, dimension: int, order: int
+) -> tuple[csr_array, csr_array, Integers]:
+    # On fixed coordinates, so that not even the round-off depends on which element came first.
+    forms, padding = forms_of(lattice, dimension), dimension - lattice.cell.dimension
+    forms.move(np.pad(lattice.nodes.astype(float), [(0, 0), (0, padding)]))
+    values, cells = forms.quadrature(order)
+    return values, values.T.tocsr(), cells
+
+
+@lru_cache(maxsize=8)
+def _even_polynomials(lattice: Lattice, degree: int, order: int) -> Floats:
+    values = _nodal_values(lattice, lattice.cell.dimension, order)[0]
+    return lattice.cell.polynomials(values @ (lattice.nodes / lattice.counts), degree)

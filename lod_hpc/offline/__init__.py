@@ -1,0 +1,1 @@
+"""From a plan to the multiscale basis and its Galerkin system."""

@@ -1,0 +1,53 @@
+"""The parameters that suit a problem, for those that the user leaves open."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lod_hpc.geometry.cells import Cell
+from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.support.arrays import Floats
+
+# The contrast inside one element above which `auto` takes the adapted method. docs/contrast.md
+# has the measurement.
+CONTRAST_THRESHOLD = 100.0
+
+
+def coarse_counts(edges: Sequence[Floats], degree: int | None) -> tuple[int, ...]:
+    """Elements large enough to keep the coarse system small, and not much stretched."""
+    fine = np.array([len(planes) - 1 for planes in edges])
+    widths = np.array([np.ptp(planes) for planes in edges]) / fine
+    typical = 8.0 if len(fine) == 3 else min(max(1.42 * _mean(fine) ** 0.5, 8), 64)
+    least = (1 if degree is None else degree) + 3
+    wanted = np.maximum(typical * (_mean(widths) / widths) ** 0.5, least)
+    return tuple(
+        _count(cells, size, least) for cells, size in zip(fine.tolist(), wanted, strict=True)
+    )
+
+
+def refinement(cell: Cell, degree: int | None) -> int:
+    """Fine cells per coarse edge on a mesh."""
+    least = cell.least_refinement(1 if degree is None else degree)
+    return max(8, 1 << (least - 1).bit_length())
+
+
+def degree(mesh: CoarseMesh) -> int:
+    """A higher degree pays only where elements have cells to spare."""
+    cells = mesh.fewest_cells
+    return max(min(2 if cells >= 16 else 1, cells - mesh.cell.least_refinement(0)), 0)
+
+
+def oversampling(mesh: CoarseMesh) -> int:
+    """Errors of some 1e-3 in 1D and 2D. In 3D a second layer costs twenty times the first."""
+    return 3 if mesh.dimension < 3 else 2 if mesh.size <= 64 else 1
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def _count(cells: int, size: float, least: int) -> int:
+    """About cells / size elements, all equal if that is nearly possible."""
+    counts = np.arange(1, max(cells // least, 1) + 1)
+    distance = np.abs(np.log(cells / counts / size))
+    return int(counts[(distance + 0.4 * (cells % counts > 0)).argmin()])

@@ -1,0 +1,88 @@
+"""The Galerkin matrix Σ_K G_Kᵀ S_K G_K, as the upper triangle of a sparse matrix."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array, triu
+
+from lod_hpc.algebra.scatter import UpperSum
+from lod_hpc.offline.basis import Basis
+from lod_hpc.parallel.partition import Partition
+from lod_hpc.support.arrays import Floats, Integers, join, offsets_of, ranges
+from lod_hpc.support.profile import Profile
+
+# Rows of one dense product: enough for full speed, few enough to skip most of the lower triangle.
+_PANEL_HEIGHT = 96
+
+
+def galerkin_matrix(
+    basis: Basis,
+    holders: Partition,
+    profile: Profile,
+    form: Callable[[int], Floats] | None = None,
+) -> csr_array:
+    """This rank's rows, as `holders` has them. `form` gives an element's matrix, S_K by default."""
+    elements = basis.elements
+    with elements.ranks.together():
+        local, group = _pattern(basis)
+        total = UpperSum(local, group)
+        owned = elements.domain.owned
+        work = profile.track(zip(owned, basis.states(), strict=True), "coarse matrix", len(owned))
+        for number, (places, states) in work:
+            weighted = states @ (form(number) if form else elements[number].energy)
+            for first in range(0, len(places), _PANEL_HEIGHT):
+                total.add(
+                    places[first:], weighted[first : first + _PANEL_HEIGHT] @ states[first:].T
+                )
+            profile.flops["coarse_matrix"] += states.size * (2.0 * states.shape[1] + len(states))
+    if len(basis.reach) < basis.size:
+        local.indices = basis.reach.astype(local.indices.dtype)[local.indices]
+    return move_rows(basis.reach, local, holders)
+
+
+def move_rows(rows: Integers, matrix: csr_array, holders: Partition) -> csr_array:
+    """Sum at their holders the ascending `rows` of a square matrix that each rank contributes."""
+    outgoing = {}
+    for rank, at in holders.split(rows).items():
+        starts = matrix.indptr[at[0] : at[-1] + 2]
+        entries = slice(starts[0], starts[-1])
+        outgoing[rank] = (rows[at], np.diff(starts), matrix.indices[entries], matrix.data[entries])
+    shape = (len(holders.owned), int(holders.cuts[-1]))
+    incoming, total = holders.ranks.exchange(outgoing), csr_array(shape)
+    with holders.ranks.together():
+        for rank in list(incoming):
+            numbers, lengths, columns, data = incoming.pop(rank)
+            all_lengths = np.zeros(shape[0], np.int64)
+            all_lengths[numbers - holders.owned.start] = lengths
+            part = csr_array((data, columns, offsets_of(all_lengths).astype(columns.dtype)), shape)
+            total = total + part if total.nnz else part
+    return total
+
+
+def _pattern(basis: Basis) -> tuple[csr_array, Integers]:
+    """Zeros wherever two of the functions in `reach` meet, and the group of each function.
+
+    The functions of an element reach equally far, except for the first, so they form two groups.
+    """
+    first_columns, size = basis.elements.first_columns, len(basis.reach)
+    owner = np.searchsorted(first_columns, basis.reach, side="right") - 1
+    label = 2 * owner + (basis.reach > first_columns[owner])
+    _, firsts, group, sizes = np.unique(label, True, True, True)
+    met = [np.unique(group[places[places < size]]) for places in basis.places]
+    rows = offsets_of([len(groups) for groups in met])
+    entries = (np.ones(rows[-1], bool), join(met, np.int64), rows)
+    incidence = csr_array(entries, (len(met), len(firsts)))
+    pairs = triu(incidence.T.tocsr() @ incidence, format="csr")
+    pairs.sort_indices()
+
+    lengths = (pairs @ sizes)[group] - (np.arange(size) - firsts[group])
+    starts = offsets_of(lengths)
+    indices = np.empty(starts[-1], np.int32)
+    for index, first in enumerate(firsts):
+        others = pairs.indices[pairs.indptr[index] : pairs.indptr[index + 1]]
+        columns = ranges(firsts[others], sizes[others])
+        for skipped in range(sizes[index]):
+            indices[starts[first + skipped] : starts[first + skipped + 1]] = columns[skipped:]
+    return csr_array(
+        (np.zeros(len(indices)), indices, starts.astype(np.int32)), (size, size)
+    ), group

@@ -1,0 +1,1 @@
+"""Solves in a space that is built, and estimates of their errors."""

@@ -1,0 +1,68 @@
+"""The coefficient A in the fine cells: one checked value for each, taken at its centre."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lod_hpc.errors import InputError
+from lod_hpc.fields.sampling import Field, Gridded
+from lod_hpc.geometry.box_mesh import BoxMesh
+from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.support.arrays import AXES, Floats, grid_indices
+
+
+def sample_coefficient(
+    field: Field, mesh: CoarseMesh, elements: Sequence[int], ranks: Ranks
+) -> list[Floats]:
+    """For each element, A as [cell], [cell, axis] or [cell, axis, axis]."""
+
+    def centres(index: int) -> Floats:
+        return mesh.origin(elements[index]) + mesh.shape(elements[index]).centres
+
+    samples, checked = field.sample(elements, centres), []
+    with ranks.together():
+        for index, values in enumerate(samples):
+            if values.shape[1:] not in [(mesh.dimension,) * rank for rank in range(3)]:
+                raise InputError(
+                    f"the coefficient has values of shape {values.shape[1:]}. Give a scalar, "
+                    f"a diagonal or a matrix for {mesh.dimension} dimensions."
+                )
+            if fault := _first_fault(values):
+                cell, cause = fault
+                place = field.describe_place(centres(index)[cell])
+                if not isinstance(field, Gridded):
+                    place = f"in {_describe_cell(mesh, elements[index], cell)} {place}"
+                raise InputError(f"the coefficient {cause.format(place=place)}")
+            checked.append((values + values.transpose(0, 2, 1)) / 2 if values.ndim == 3 else values)
+    return checked
+
+
+def _first_fault(values: Floats) -> tuple[int, str] | None:
+    flat = values.reshape(len(values), -1)
+    if (bad := ~np.isfinite(flat)).any():
+        value = "NaN" if np.isnan(flat[bad][0]) else "infinite"
+        return int(bad.any(axis=1).argmax()), f"is {value} {{place}}. It must be finite."
+    if values.ndim < 3:
+        if not (bad := flat <= 0).any():
+            return None
+        if flat[bad][0] == 0:
+            cause = "is zero {place}. It must be positive: in a file, use --floor or --phases."
+        else:
+            cause = f"is negative ({flat[bad][0]:g}) {{place}}. It must be positive."
+        return int(bad.any(axis=1).argmax()), cause
+    skew = np.abs(values - values.transpose(0, 2, 1)).max(axis=(1, 2))
+    if (bad := skew > 1e-6 * np.abs(flat).max(axis=1)).any():
+        return int(bad.argmax()), "is not symmetric {place}. Give a symmetric matrix."
+    eigenvalues = np.linalg.eigvalsh(values)
+    if (bad := eigenvalues[:, 0] <= 1e-15 * eigenvalues[:, -1]).any():
+        return int(bad.argmax()), "is not positive definite {place}. Its eigenvalues must be > 0."
+    return None
+
+
+def _describe_cell(mesh: CoarseMesh, element: int, cell: int) -> str:
+    if not isinstance(mesh, BoxMesh):
+        return "the cell"
+    first = [cuts[index] for cuts, index in zip(mesh.cuts, mesh.index[element], strict=True)]
+    index = grid_indices(mesh.lattice(element).counts)[cell] + first
+    return "cell " + ", ".join(f"{name}={i}" for name, i in zip(AXES, index, strict=False))

@@ -1,0 +1,66 @@
+"""A user's Firedrake mesh, as the cell lists of a coarse mesh."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from lod_hpc.errors import InputError
+from lod_hpc.geometry.cells import CELLS, Cell
+from lod_hpc.geometry.mesh_data import MeshData
+from lod_hpc.parallel.ranks import ranks_of
+
+
+def mesh_data(mesh: Any) -> MeshData:
+    """The whole of a coarse Firedrake mesh, on every rank."""
+    cell = _cell_of(mesh)
+    plex, space = mesh.topology_dm, mesh.coordinates.function_space()
+    section, number = space.dm.getLocalSection(), space.dof_dset.scalar_lgmap.indices
+    low, high = plex.getDepthStratum(0)
+
+    def tag(label: str, point: int) -> int:
+        return plex.getLabelValue(label, point) if plex.hasLabel(label) else -1
+
+    def vertices_of(point: int) -> list[int]:
+        closure = plex.getTransitiveClosure(point)[0].tolist()
+        return [number[section.getOffset(p)] for p in closure if low <= p < high]
+
+    owned = [point for point in range(*plex.getHeightStratum(0)) if tag("pyop2_ghost", point) < 0]
+    cells = np.array([vertices_of(point) for point in owned], np.int64)
+    cells = cells.reshape(-1, len(cell.corners))[:, np.argsort(cell.plex_order)]
+    regions = np.array([tag("Cell Sets", point) for point in owned], np.int64)
+    marked = [
+        [marker, *vertices_of(point)]
+        for point in range(*plex.getHeightStratum(1))
+        if (marker := tag("Face Sets", point)) >= 0
+    ]
+    ranks = ranks_of(mesh.comm)
+    facets = ranks.concatenate(np.array(marked, int).reshape(-1, len(cell.entities[-2]) + 1))
+    return MeshData(
+        vertices=ranks.concatenate(mesh.coordinates.dat.data_ro.reshape(-1, cell.dimension)),
+        cells=ranks.concatenate(cells[:, cell.gmsh_order]),
+        cell_type=cell.name,
+        regions=ranks.concatenate(regions),
+        region_names={},
+        sides={str(side): facets[facets[:, 0] == side, 1:] for side in np.unique(facets[:, 0])},
+        side_names={},
+    )
+
+
+def _cell_of(mesh: Any) -> Cell:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise InputError(
+            f"the coarse mesh is a {type(mesh).__name__}. Give a Box, a Firedrake mesh, a "
+            "MeshHierarchy or the name of a Gmsh file."
+        )
+    name = mesh.ufl_cell().cellname
+    if mesh.extruded or name not in CELLS:
+        raise InputError(
+            "extruded meshes are not supported. Use a Box, or a mesh of " + ", ".join(CELLS) + "."
+        )
+    element = mesh.ufl_coordinate_element()
+    if element.degree() != 1 or element.family() not in ("Lagrange", "Q"):
+        raise InputError("the mesh is curved or periodic. Use continuous coordinates of degree 1.")
+    if mesh.geometric_dimension != CELLS[name].dimension:
+        raise InputError("the mesh is a surface or a curve. Use a flat mesh or a volume mesh.")
+    return CELLS[name]

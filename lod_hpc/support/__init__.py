@@ -1,0 +1,1 @@
+"""What every layer uses: array names, atomic files, caches, signals and timing."""

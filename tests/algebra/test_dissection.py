@@ -1,0 +1,48 @@
+"""The nested dissection against dense algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lod_hpc import SolverError
+from lod_hpc.algebra.dissection import Dissection
+from lod_hpc.support.arrays import offsets_of
+
+
+def random_cliques(seed, size, count):
+    random = np.random.default_rng(seed)
+    cliques = [random.permutation(size)[: random.integers(1, size + 1)] for _ in range(count)]
+    cliques.append(np.append(-1, np.arange(size)))
+    blocks = [(root := random.random((len(c), len(c)))) @ root.T + np.eye(len(c)) for c in cliques]
+    matrix = np.zeros((size + 1, size + 1))
+    for clique, block in zip(cliques, blocks, strict=True):
+        matrix[np.ix_(clique, clique)] += block
+    pattern = (size, offsets_of(list(map(len, cliques))), np.concatenate(cliques))
+    return (*pattern, random.random((count + 1, 2))), blocks, matrix[:size, :size]
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 999), st.integers(1, 40), st.integers(0, 12), st.integers(1, 4))
+def test_sums_of_blocks_are_solved(seed, size, count, leaf_size):
+    pattern, blocks, matrix = random_cliques(seed, size, count)
+    loads = np.random.default_rng(seed).random((size, 3))
+    solved = Dissection(*pattern, leaf_size=leaf_size).factorise_blocks(blocks).solve(loads)
+    assert np.allclose(matrix @ solved, loads, atol=1e-10)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 999), st.integers(2, 30), st.integers(0, 8))
+def test_the_schur_complement_is_that_of_the_kept_variables(seed, size, count):
+    pattern, _, matrix = random_cliques(seed, size, count)
+    kept = 1 + seed % (size - 1)
+    dissection, (rows, columns) = Dissection(*pattern, kept), np.nonzero(matrix)
+    triangle = dissection.lower_triangle(rows, columns)
+    _, schur = dissection.factorise_sparse(triangle, matrix[rows, columns])
+    assert np.allclose(schur @ np.linalg.inv(matrix)[:kept, :kept], np.eye(kept), atol=1e-9)
+
+
+def test_an_indefinite_matrix_is_an_error():
+    pattern, blocks, _ = random_cliques(0, 5, 2)
+    with pytest.raises(SolverError, match="not positive definite"):
+        Dissection(*pattern).factorise_blocks([-block for block in blocks])
