@@ -1,12 +1,12 @@
 """An HDF5 file of checksummed arrays, most of them with one record for each element.
 
-Rank 0 lays the file out, and then every rank writes its own records straight to their place.
+Rank 0 lays the file out, and then every rank writes its own records as plain bytes.
 So no HDF5 call is collective, and a full disk cannot leave some ranks waiting for others.
 """
 
 import json
-import os
 import zlib
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from io import BytesIO
@@ -18,8 +18,8 @@ import numpy as np
 
 from lod_hpc.errors import InputError, LodError
 from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.storage.joint_file import Stretch, write_jointly
 from lod_hpc.support.arrays import Integers, offsets_of
-from lod_hpc.support.atomic import cannot_write, draft_of, publish
 
 FORMAT, VERSION = "lod-hpc space", 1
 # By name: the type, and the records of a run of elements. The ranks' runs follow one another.
@@ -38,32 +38,29 @@ def write_container(
         name: [np.ascontiguousarray(part, dtype).ravel() for part in parts]
         for name, (dtype, parts) in columns.items()
     }
-    arrays, before = dict(arrays), {}
-    for name, parts in records.items():
-        facts = np.array([(part.size, zlib.crc32(part.data)) for part in parts], np.int64)
-        by_rank = ranks.comm.allgather(facts.reshape(-1, 2))
-        sizes, arrays[f"{name}/crc32"] = np.concatenate(by_rank).T
-        arrays[f"{name}/offsets"] = offsets_of(sizes)
-        before[name] = sum(int(earlier[:, 0].sum()) for earlier in by_rank[: ranks.rank])
-
-    draft, places = ranks.comm.bcast(draft_of(path)), None
-    try:
-        with ranks.together(), _writing(path):
-            if ranks.rank == 0:
-                places = _lay_out(draft, header, arrays, {n: t for n, (t, _) in columns.items()})
-        places = ranks.comm.bcast(places)
-        with ranks.together(), _writing(path), draft.open("r+b") as stream:
-            for name, parts in records.items():
-                stream.seek(places[name] + before[name] * np.dtype(columns[name][0]).itemsize)
-                stream.writelines(part.data for part in parts)
-            stream.flush()
-            os.fsync(stream.fileno())
-        with ranks.together(), _writing(path):
-            if ranks.rank == 0:
-                publish(draft, path)
-    finally:
-        if ranks.rank == 0:
-            draft.unlink(missing_ok=True)
+    facts = {
+        name: np.array([(part.size, zlib.crc32(part.data)) for part in parts], np.int64)
+        for name, parts in records.items()
+    }
+    by_rank, image = ranks.comm.gather(facts), _SparseImage()
+    starts: list[dict[str, int]] = [{} for _ in by_rank or ()]
+    with ranks.together():
+        if by_rank:
+            arrays = dict(arrays)
+            for name in columns:
+                table = np.concatenate([found[name].reshape(-1, 2) for found in by_rank])
+                arrays[f"{name}/crc32"] = table[:, 1]
+                arrays[f"{name}/offsets"] = offsets_of(table[:, 0])
+            types = {name: dtype for name, (dtype, _) in columns.items()}
+            for name, place in _lay_out(image, header, arrays, types).items():
+                firsts = offsets_of([len(found[name]) for found in by_rank])[:-1]
+                for own, offset in zip(starts, arrays[f"{name}/offsets"][firsts], strict=True):
+                    own[name] = place + int(offset) * np.dtype(types[name]).itemsize
+    stretches = [
+        Stretch(start, [part.view(np.uint8).data for part in records[name]])
+        for name, start in ranks.comm.scatter(starts or None).items()
+    ]
+    write_jointly(path, ranks, image.size, [*image.stretches(), *stretches])
 
 
 class Container:
@@ -115,11 +112,14 @@ def open_container(path: Path) -> Iterator[Container]:
     if not path.is_file():
         raise InputError(f"there is no stored space {path}. Check the name, or --save one first.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Given a stream, HDF5 takes no lock, and does not mind that the script has the file open.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield Container(file, path)
     except LodError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check its mode.") from error
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise _damaged(path, str(error).splitlines()[0]) from error
 
 
@@ -131,14 +131,14 @@ def _damaged(path: Path, cause: str) -> InputError:
 
 
 def _lay_out(
-    draft: Path,
+    image: "_SparseImage",
     header: Mapping[str, Any],
     arrays: Mapping[str, np.ndarray],
     types: Mapping[str, str],
 ) -> dict[str, int]:
     """Write all but the records, and return the byte at which each kind of record starts."""
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    image, places = _SparseImage(), {}
+    places = {}
     # From this version of the format on, HDF5's own tables have checksums too.
     with h5py.File(image, "w", libver=("v108", "v110")) as file:
         file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
@@ -153,11 +153,6 @@ def _lay_out(
                 f"{name}/data", size, dtype, dcpl=early, fill_time="never"
             )
             places[name] = dataset.id.get_offset() or 0
-    with draft.open("wb") as stream:
-        stream.truncate(image.size)
-        for place, piece in image.pieces:
-            stream.seek(place)
-            stream.write(piece)
     return places
 
 
@@ -165,12 +160,12 @@ class _SparseImage(BytesIO):
     """Takes HDF5's writes in memory, as HDF5 does not recover from a write that fails."""
 
     def __init__(self) -> None:
-        self.pieces: list[tuple[int, bytes]] = []
+        self._pieces: list[tuple[int, bytes]] = []
         self.size = 0
 
     def write(self, data: Any) -> int:
         piece = bytes(data)
-        self.pieces.append((self.tell(), piece))
+        self._pieces.append((self.tell(), piece))
         self.size = max(self.size, self.seek(self.tell() + len(piece)))
         return len(piece)
 
@@ -178,10 +173,16 @@ class _SparseImage(BytesIO):
         self.size = size or 0
         return self.size
 
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise cannot_write(path, error) from error
+    def stretches(self) -> list[Stretch]:
+        """What was written. HDF5 writes some bytes twice, and then the later ones count."""
+        starts: list[int] = []
+        buffers: list[bytearray] = []
+        for place, piece in sorted(self._pieces, key=lambda written: written[0]):
+            if not starts or place >= starts[-1] + len(buffers[-1]):
+                starts.append(place)
+                buffers.append(bytearray())
+            buffers[-1].extend(bytes(max(place + len(piece) - starts[-1] - len(buffers[-1]), 0)))
+        for place, piece in self._pieces:
+            index = bisect_right(starts, place) - 1
+            buffers[index][place - starts[index] : place - starts[index] + len(piece)] = piece
+        return [Stretch(s, [memoryview(b)]) for s, b in zip(starts, buffers, strict=True)]
