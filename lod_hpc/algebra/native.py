@@ -5,14 +5,15 @@ import hashlib
 import os
 import platform
 import shlex
+import shutil
 import subprocess
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from scipy.linalg import cython_blas, cython_lapack
-
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import atomic_path
+from lod_hpc.support.blas import blas_routine
 from lod_hpc.support.caches import cache_folder
 
 _SOURCES = [Path(__file__).with_name(name) for name in ("dissection.c", "scatter.c")]
@@ -35,39 +36,60 @@ _SIGNATURES = {
 @cache
 def kernels() -> ctypes.CDLL:
     """The compiled kernels, wired to SciPy's BLAS and LAPACK."""
-    library = ctypes.CDLL(str(_compiled()))
+    library = _load()
     types = {"p": ctypes.c_void_p, "i": ctypes.c_int}
     for name, signature in _SIGNATURES.items():
         result, arguments = signature.split()
         getattr(library, name).restype = types.get(result)
         getattr(library, name).argtypes = [types[code] for code in arguments]
-    capsules = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
-    routines = [_address(capsules[name]) for name in ("dpotrf", "dtrsm", "dsyrk", "dgemm")]
+    routines = [blas_routine(name) for name in ("dpotrf", "dtrsm", "dsyrk", "dgemm")]
     library.use_blas((ctypes.c_void_p * len(routines))(*routines))
     return library
 
 
-def _compiled() -> Path:
-    recipe = b"".join(source.read_bytes() for source in _SOURCES) + " ".join(_FLAGS).encode()
-    digest = hashlib.sha256(recipe).hexdigest()[:16]
-    target = cache_folder() / f"kernels-{platform.machine()}-{digest}.so"
-    if not target.exists():
-        compiler = shlex.split(os.environ.get("CC") or "cc")
-        with atomic_path(target) as draft:
-            command = [*compiler, *_FLAGS, "-o", str(draft), *map(str, _SOURCES)]
-            try:
-                subprocess.run(command, check=True, capture_output=True, text=True)
-            except (OSError, subprocess.CalledProcessError) as error:
-                raise InputError(
-                    f"cannot compile the kernels with {compiler[0]}: "
-                    f"{getattr(error, 'stderr', error)}. Set CC to a working C compiler."
-                ) from error
-    return target
+def _load() -> ctypes.CDLL:
+    """The library from the cache, which machines with other systems and compilers may share."""
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    sources = [source.read_bytes() for source in _SOURCES]
+    stem = f"kernels-{platform.machine()}-{_digest(sources, _FLAGS, platform.libc_ver())}"
+    target = cache_folder() / f"{stem}-{_digest(compiler, _version_of(compiler))}.so"
+    # A compute node may have no compiler, and then takes what a login node has made.
+    has_compiler = os.environ.get("CC") or shutil.which("cc")
+    for path in [target] if has_compiler else sorted(target.parent.glob(f"{stem}-*.so")):
+        with suppress(OSError):
+            return ctypes.CDLL(str(path))
+    # On NFS, to replace a library that another machine has loaded would crash that one.
+    with atomic_path(target, replace=False) as draft:
+        _compile(compiler, draft)
+    try:
+        return ctypes.CDLL(str(target))
+    except OSError as error:
+        raise InputError(
+            f"cannot load the kernels: {error}. Delete {target}, or set LOD_HPC_CACHE to a folder "
+            "from which programs may run."
+        ) from error
 
 
-def _address(capsule: object) -> int:
-    """The C function inside one of SciPy's capsules."""
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    name = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    return pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name)
+def _compile(compiler: list[str], target: Path) -> None:
+    command = [*compiler, *_FLAGS, "-o", str(target), *map(str, _SOURCES)]
+    try:
+        subprocess.run(command, check=True, capture_output=True, text=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise InputError(
+            f"cannot compile the kernels with {compiler[0]}: "
+            f"{getattr(error, 'stderr', '') or error}. Set CC to a working C compiler."
+        ) from error
+
+
+def _version_of(compiler: list[str]) -> bytes:
+    try:
+        answer = subprocess.run(
+            [*compiler, "--version"], capture_output=True, env=os.environ | {"LC_ALL": "C"}
+        )
+    except OSError:
+        return b""
+    return answer.stdout
+
+
+def _digest(*facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:12]

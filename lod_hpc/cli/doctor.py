@@ -5,14 +5,20 @@ import os
 import platform
 import sys
 from collections import Counter
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lod_hpc import __version__
 from lod_hpc.errors import InputError
 from lod_hpc.support.caches import cache_folder
-from lod_hpc.support.environment import announced_launch, check_launcher, require_firedrake
+from lod_hpc.support.environment import (
+    announced_launch,
+    check_launcher,
+    load_firedrake,
+    require_firedrake,
+    version_of,
+)
+from lod_hpc.support.limits import allowances
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -30,7 +36,7 @@ _MULTIGRID = ("gamg", "hypre", "ml")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command has no flags."""
     parser.description = (
-        "Report versions, MPI, BLAS, PETSc's solvers and the cache folders. "
+        "Report versions, MPI, BLAS, PETSc's solvers, the free memory and the cache folders. "
         "Under mpiexec or srun, also check that the launcher matches MPI."
     )
 
@@ -42,13 +48,14 @@ def run(arguments: argparse.Namespace) -> int:
 
     comm = MPI.COMM_WORLD
     check_launcher(comm)
-    _import_firedrake()
+    load_firedrake()
     faults = [fault for fault in comm.allgather(_kernel_fault()) if fault]
     sections = {
         "Versions": _versions(),
         "MPI": _mpi(comm),
         "BLAS": _blas(),
         "PETSc solvers": _solvers(),
+        "Memory": _memory(comm),
         "Caches": _caches(),
     }
     if comm.rank == 0:
@@ -57,16 +64,6 @@ def run(arguments: argparse.Namespace) -> int:
     if faults:
         raise InputError(faults[0])
     return 0
-
-
-def _import_firedrake() -> None:
-    try:
-        import firedrake  # noqa: F401
-    except Exception as error:
-        raise InputError(
-            f"Firedrake is installed but fails to import ({type(error).__name__}: {error}). "
-            "Load the modules that it was built with, and check PETSC_DIR and PETSC_ARCH."
-        ) from error
 
 
 def _kernel_fault() -> str | None:
@@ -91,17 +88,10 @@ def _versions() -> Rows:
     return [
         ("lod-hpc", f"{__version__} in {Path(__file__).parents[1]}"),
         ("Python", f"{platform.python_version()} in {sys.prefix}"),
-        *((name, _version_of(name)) for name in _PACKAGES),
+        *((name, version_of(name)) for name in _PACKAGES),
         ("PETSc", f"{petsc}, {scalars} scalars, {indices} indices"),
         ("HDF5", f"{h5py.version.hdf5_version}, {parallel}"),
     ]
-
-
-def _version_of(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:  # put on PYTHONPATH by a module, without pip
-        return "unknown"
 
 
 def _mpi(comm: "MPI.Comm") -> Rows:
@@ -158,6 +148,13 @@ def _sets_up(kind: str, package: str | None = None) -> bool:
         preconditioner.destroy()
         matrix.destroy()
     return True
+
+
+def _memory(comm: "MPI.Comm") -> Rows:
+    """The tightest limit that any rank meets."""
+    tightest = min(allowances(), key=lambda allowance: allowance.free)
+    free, name, host = comm.allreduce((tightest.free, tightest.name, platform.node()), min)
+    return [("free", f"{free / 1e9:.3g} GB on {host}, by {name}")]
 
 
 def _caches() -> Rows:

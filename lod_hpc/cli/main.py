@@ -2,16 +2,15 @@
 
 import os
 import sys
-import time
 import traceback
 from collections.abc import Sequence
 from contextlib import nullcontext
 
 from lod_hpc.errors import InputError, Interrupted, LodError
+from lod_hpc.support.exits import abort, others_fail_too
 from lod_hpc.support.signals import catching_stop_signals
 
 _BAD_INPUT, _SOLVER_FAILED, _TRY_AGAIN, _CANCELLED = 2, 3, 75, 130
-_SECONDS_FOR_OTHER_RANKS = 10
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -34,36 +33,24 @@ def main(words: Sequence[str] | None = None) -> int:
         message = "error: out of memory. Use more machines, or a smaller oversampling or degree."
         return _fail(message, _SOLVER_FAILED)
     except KeyboardInterrupt:
-        return _abort(_CANCELLED)
+        return abort(_CANCELLED)
     except Exception:
         traceback.print_exc()
-        return _abort(1)
+        return abort(1)
 
 
 def _fail(message: str, status: int) -> int:
     """Print once, and let no rank leave before that: the launcher would kill the others."""
     try:
         from mpi4py import MPI
-    except ImportError:
+    except (ImportError, RuntimeError):
         print(f"lod-hpc: {message}", file=sys.stderr)
         return status
-    world, deadline = MPI.COMM_WORLD, time.monotonic() + _SECONDS_FOR_OTHER_RANKS
-    if world.rank == 0:
+    rank = MPI.COMM_WORLD.rank
+    if rank == 0:
         print(f"lod-hpc: {message}", file=sys.stderr, flush=True)
-    arrival = world.Ibarrier()
-    while not arrival.Test():
-        if time.monotonic() > deadline:  # the others did not fail, and would wait for ever
-            if world.rank:
-                print(f"lod-hpc: {message} (on rank {world.rank})", file=sys.stderr, flush=True)
-            return _abort(status)
-        time.sleep(0.001)
-    return status
-
-
-def _abort(status: int) -> int:
-    """End the whole job."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.size > 1:
-        sys.stderr.flush()
-        mpi.COMM_WORLD.Abort(status)
-    return status
+    if others_fail_too():
+        return status
+    if rank:
+        print(f"lod-hpc: {message} (on rank {rank})", file=sys.stderr, flush=True)
+    return abort(status)

@@ -20,21 +20,33 @@ def cannot_write(path: Path, error: OSError) -> InputError:
     return InputError(f"cannot write {path}: {reason}. Choose a writable folder with free space.")
 
 
-def publish(draft: Path, path: Path) -> None:
-    """Flush `draft` to the disk and rename it to `path`."""
+def publish(draft: Path, path: Path, *, replace: bool = True) -> None:
+    """Flush `draft` to the disk and give it the name `path`."""
     with draft.open("rb") as stream:
         os.fsync(stream.fileno())
-    draft.replace(path)
+    if replace:
+        draft.replace(path)
+        return
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        pass
+    except OSError:  # the file system has no hard links
+        if not path.exists():
+            draft.replace(path)
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a name to write to, which replaces `path` if the block ends without an error."""
+def atomic_path(path: str | os.PathLike[str], *, replace: bool = True) -> Iterator[Path]:
+    """Yield a name to write to, which becomes `path` if the block ends without an error.
+
+    Without `replace`, the first of several writers wins and the others' files are dropped.
+    """
     target = Path(path)
     draft = draft_of(target)
     try:
         yield draft
-        publish(draft, target)
+        publish(draft, target, replace=replace)
     except OSError as error:
         raise cannot_write(target, error) from error
     finally:

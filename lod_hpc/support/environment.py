@@ -1,16 +1,21 @@
-"""Checks that the machine can run lod-hpc: Firedrake is there, and MPI matches its launcher."""
+"""Checks that the machine can run lod-hpc: the stack fits, and MPI matches its launcher."""
 
 import os
+import re
 import sys
+from functools import cache
+from importlib import metadata
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from lod_hpc.errors import InputError
 from lod_hpc.support.caches import redirect_caches
+from lod_hpc.support.exits import end_job_with_any_rank
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+OLDEST_FIREDRAKE = (2026, 4)
 # Where launchers announce how many ranks they start. An mpiexec may run inside a step of
 # srun, so srun comes last.
 _RANK_COUNT_VARIABLES = {
@@ -31,7 +36,57 @@ def require_firedrake() -> None:
             "Or install it (https://www.firedrakeproject.org/install), activate its environment "
             "and install lod-hpc there."
         )
+    version = version_of("firedrake")
+    if (found := re.match(r"(\d+)\.(\d+)", version)) and (
+        (int(found[1]), int(found[2])) < OLDEST_FIREDRAKE
+    ):
+        raise _too_old(f"Firedrake {version}")
     redirect_caches()
+
+
+@cache
+def load_firedrake() -> None:
+    """Import Firedrake, and refuse a stack that lod-hpc cannot work with."""
+    require_firedrake()
+    try:
+        import firedrake
+    except Exception as error:
+        raise InputError(
+            f"Firedrake is installed but fails to import ({type(error).__name__}: {error}). "
+            "Load the modules that it was built with, and check PETSC_DIR and PETSC_ARCH."
+        ) from error
+    import numpy as np
+    from petsc4py import PETSc
+
+    from lod_hpc.support.blas import blas_routine
+
+    # The version alone does not tell: a module may hide it, and a snapshot may precede its number.
+    if not hasattr(firedrake, "get_interpolator") or callable(firedrake.triangle.cellname):
+        raise _too_old(f"the Firedrake in {os.path.dirname(firedrake.__file__)}")
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        name = "single-precision" if scalar == np.float32 else scalar.name
+        raise InputError(
+            f"PETSc has {name} scalars, and lod-hpc needs real ones in double "
+            "precision. Use a Firedrake whose PETSc has --with-scalar-type=real and "
+            "--with-precision=double, which are its defaults."
+        )
+    blas_routine("dgemm")
+    end_job_with_any_rank()
+
+
+def version_of(package: str) -> str:
+    """The installed version, or "unknown"."""
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # put on PYTHONPATH by a module, without pip
+        return "unknown"
+
+
+def _too_old(firedrake: str) -> InputError:
+    return InputError(
+        f"{firedrake} is too old: lod-hpc needs {'.'.join(map(str, OLDEST_FIREDRAKE))} or newer. "
+        "Activate a newer one, or none: in a checkout of lod-hpc, `./run` then builds its own."
+    )
 
 
 def announced_launch() -> tuple[str, int] | None:
