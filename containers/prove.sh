@@ -66,8 +66,8 @@ use_image() {
 
     say "the installation cannot be written to"
     as_user "${execute[@]}" test ! -w /opt/lod-hpc/env
-    say "%test"
-    as_user "${execute[@]}" sh /.sections/test
+    say "%test, under a TMPDIR that the image lacks"
+    as_user TMPDIR=/host/scratch "${execute[@]}" sh /.sections/test
     say "%runscript: the default problem"
     as_user "${run[@]}" solve
     test -s "$work/solution.png"

@@ -1,5 +1,6 @@
 """What can be known of the definition file without building it. containers/prove.sh builds it."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -27,3 +28,12 @@ def test_the_image_is_built_by_the_installer_from_files_that_exist(sections):
     assert [source for source in targets if not (CHECKOUT / source).exists()] == []
     assert targets["containers/install.sh"] in sections["post"]
     assert "run lod-hpc.sif" in sections["help"]
+
+
+@pytest.mark.parametrize("name", ["environment", "test"])
+def test_a_tmpdir_of_the_host_is_kept_only_if_the_image_has_it(sections, tmp_path, name):
+    script = sections[name].split("lod-hpc doctor")[0] + "\nmktemp --dry-run"
+    for folder, expected in [(tmp_path, tmp_path), (tmp_path / "missing", Path("/tmp"))]:
+        variables = {"PATH": os.defpath, "TMPDIR": str(folder)}
+        made = subprocess.check_output(["sh", "-ec", script], env=variables, text=True)
+        assert Path(made).parent == expected
