@@ -1,8 +1,18 @@
 # shellcheck shell=bash source-path=SCRIPTDIR
-# What the job scripts share. Their two arguments, from slurm/submit: the checkout and the folder.
+# What the job scripts share. Their arguments, from slurm/submit: the checkout, the folder, and the
+# environment of ./run, which `sbatch --export=NONE` would not pass on.
 checkout=$1 folder=$2
+[[ -z ${3-} ]] || export LOD_HPC_ENV=$3
 warned=false
 trap 'warned=true' USR1
+# Steps get this script's variables, whatever sbatch was told to export.
+export SLURM_EXPORT_ENV=ALL
+# A step ends when a rank fails, and 20 seconds after one has left without the others.
+export SLURM_KILL_BAD_EXIT=1 SLURM_WAIT=20
+[[ -r $folder/settings.sh ]] || {
+    echo "$(hostname) does not see $folder. Name a folder that all nodes share." >&2
+    exit 2
+}
 # shellcheck source=settings.sh
 source "$folder/settings.sh"
 set -euo pipefail
@@ -17,20 +27,22 @@ say() { echo "$(date '+%F %T') $*" >&2; }
 
 on_each_node() {
     local all=$SLURM_JOB_NUM_NODES
-    srun --mpi=none --nodes "$all" --ntasks "$all" --ntasks-per-node 1 "$@"
+    srun --mpi=none --wait 0 --nodes "$all" --ntasks "$all" --ntasks-per-node 1 "$@"
 }
 
 remove_caches() {
     trap - EXIT
-    on_each_node rm -rf "$LOD_HPC_CACHE" || true
+    on_each_node --immediate=20 --kill-on-bad-exit=0 rm -rf "$LOD_HPC_CACHE" || true
+}
+
+give_up() {
+    say "unfinished after $most_restarts restarts. Submit the job again to go on."
+    exit 75
 }
 
 requeue() {
     remove_caches
-    if ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
-        say "unfinished after $most_restarts restarts. Submit the job again to go on."
-        exit 75
-    fi
+    ((${SLURM_RESTART_COUNT:-0} < most_restarts)) || give_up
     say "stopped before the time limit: requeueing"
     # The plain number of an array's last task would stand for the whole array.
     local job=$SLURM_JOB_ID
@@ -76,6 +88,10 @@ warm_caches() {
     local processor
     processor=$(grep -m 1 -E '^(flags|Features|cpu\s+:)' /proc/cpuinfo | cksum) || true
     local archive=$folder/kernels-${processor%% *}.tar
+    on_each_node test -e "$folder/settings.sh" || {
+        say "not all nodes see $folder. Name a folder that they share."
+        exit 2
+    }
     on_each_node mkdir -m 700 "$LOD_HPC_CACHE"
     trap remove_caches EXIT
     {
@@ -89,6 +105,9 @@ warm_caches() {
     } 9>"$folder/.kernels.lock"
     on_each_node tar -xf "$archive" -C "$LOD_HPC_CACHE"
 }
+
+# SLURM itself requeues a job whose node fails, however often that happens.
+((${SLURM_RESTART_COUNT:-0} <= most_restarts)) || give_up
 
 # Code is loaded from this folder, so it has a name that nobody can take beforehand.
 LOD_HPC_CACHE=$(mktemp --dry-run "$scratch/lod-hpc-$SLURM_JOB_ID-XXXXXXXX")

@@ -13,7 +13,7 @@ scratch=${SLURM_TMPDIR:-/tmp}  # a folder on each node's own disk, for the kerne
 # module load firedrake
 
 # With mpiexec instead: exec mpiexec -n "$ranks" "$@"
-start_ranks() { exec srun --mpi=pmix --nodes "$nodes" --ntasks "$ranks" "$@"; }
+start_ranks() { exec srun --mpi=pmix --kill-on-bad-exit --nodes "$nodes" --ntasks "$ranks" "$@"; }
 
 # ---- solve and container: the arguments of `lod-hpc solve`
 problem=(--coefficient A1 --fine 2048 --coarse 32 --degree 2 --oversampling 3

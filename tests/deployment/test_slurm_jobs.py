@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,12 +21,16 @@ pytestmark = pytest.mark.skipif(
 # Each local node has a /dev/shm of its own.
 SMALL_CLUSTER = "nodes=2 ranks_per_node=1 scratch=/dev/shm"
 PROBLEM = "--fine 256 --coarse 16 --degree 2 --oversampling 2"
-# Stands in for `apptainer run --bind FOLDERS IMAGE ARGUMENTS...`, and has no compiler.
+# Stands in for `apptainer run --bind FOLDERS IMAGE ARGUMENTS...`, and lists the kernels it finds.
 ENGINE = """#!/bin/sh
-echo "$(hostname): $1 $2 $4" >&2
+echo "$(hostname): $1 $2 $4 with $(cd "$LOD_HPC_CACHE" && ls kernels-*.so)" >&2
 shift 4
-CC=false exec lod-hpc "$@"
+exec lod-hpc "$@"
 """
+# Its second rank leaves without a word, and the first waits.
+DESERTING_ENGINE = '#!/bin/sh\n[ "$SLURM_PROCID" = 1 ] || exec sleep 300\n'
+# What local-cluster.sh exports for Open MPI.
+WITHOUT_EXPORTS = "export OMPI_MCA_{btl,oob}_tcp_if_include=lo"
 # As left by a scaling study that ran out of time.
 MEASURED_BEFORE = {
     "ranks": 1,
@@ -50,31 +55,42 @@ def wait_until(condition, pause=0.02):
 class Job:
     """Submitted with the shipped settings and some lines added."""
 
-    def __init__(self, name, folder, settings, kernels_of=None):
+    def __init__(self, name, folder, settings, kernels_of=None, options=()):
         if kernels_of:
             shutil.copy(*kernels_of.folder.glob("kernels-*.tar"), folder)
         shipped, edited = CHECKOUT / "slurm/settings.sh", folder / "edited.sh"
         edited.write_text("\n".join([shipped.read_text(), SMALL_CLUSTER, settings]))
         env = os.environ | {"LOD_HPC_SETTINGS": str(edited)}
-        numbers = output_of(CHECKOUT / "slurm/submit", name, folder, cwd=folder, env=env)
+        submit = [CHECKOUT / "slurm/submit", name, folder, *options]
+        numbers = output_of(*submit, cwd=folder, env=env)
         self.folder, self.numbers = folder, ",".join(numbers.split())
 
     def states(self, *options):
         return output_of("squeue", "-h", "--format=%T", "--jobs", self.numbers, *options).split()
 
-    def finish(self):
-        """Wait for success, and return the logs."""
+    def finish(self, state="COMPLETED"):
+        """Wait for the end in this state, and return the logs."""
         wait_until(lambda: not self.states(), pause=0.2)
         logs = "".join(path.read_text() for path in sorted(self.folder.glob("*.out")))
-        assert set(self.states("--states=all")) == {"COMPLETED"}, logs
+        assert set(self.states("--states=all")) == {state}, logs
         return logs
+
+    def facts(self):
+        """What scontrol knows of the job."""
+        return dict(re.findall(r"(\w+)=(\S+)", output_of("scontrol", "show", "job", self.numbers)))
 
     def read(self, name="result.json"):
         return json.loads((self.folder / name).read_text())
 
 
-def warn_among_the_patches(job):
-    """Send the warning of the time limit, and hold the ranks so that they cannot outrun it."""
+def container_job(folder, engine, kernels_of):
+    (folder / "lod-hpc.sif").touch()
+    (folder / "engine").write_text(engine)
+    (folder / "engine").chmod(0o755)
+    return Job("container", folder, f"engine=./engine problem=({PROBLEM})", kernels_of)
+
+
+def ranks_among_the_patches(job):
     checkpoint = job.folder / "checkpoint"
     wait_until(lambda: any(checkpoint.glob("*.log")) or not job.states(), pause=0.05)
     ranks = [
@@ -83,6 +99,12 @@ def warn_among_the_patches(job):
         if process.info["name"] == "lod-hpc" and str(checkpoint) in process.info["cmdline"]
     ]
     assert len(ranks) == 2, job.finish()
+    return ranks
+
+
+def warn_among_the_patches(job):
+    """Send the warning of the time limit, and hold the ranks so that they cannot outrun it."""
+    ranks = ranks_among_the_patches(job)
     for rank in ranks:
         rank.suspend()
     wait_until(lambda: all(rank.status() == psutil.STATUS_STOPPED for rank in ranks))
@@ -99,21 +121,29 @@ def jobs(tmp_path_factory):
     solve = Job("solve", tmp_path_factory.mktemp("solve"), f"problem=({PROBLEM})")
     warn_among_the_patches(solve)
 
-    folder = tmp_path_factory.mktemp("container")
-    (folder / "lod-hpc.sif").touch()
-    (folder / "engine").write_text(ENGINE)
-    (folder / "engine").chmod(0o755)
-    container = Job("container", folder, f"engine=./engine problem=({PROBLEM})", solve)
+    killed = Job("solve", tmp_path_factory.mktemp("killed"), f"problem=({PROBLEM})", solve)
+    ranks_among_the_patches(killed)[1].kill()
+
+    deserted = container_job(tmp_path_factory.mktemp("deserted"), DESERTING_ENGINE, solve)
+    container = container_job(tmp_path_factory.mktemp("container"), ENGINE, solve)
 
     folder = tmp_path_factory.mktemp("scaling")
     for study in ("strong", "weak"):
         (folder / f"{study}-1.json").write_text(json.dumps(MEASURED_BEFORE))
-    scaling = Job("scaling", folder, "strong_coarse=4 weak_coarse=3 scaling_refinement=4", solve)
+    settings = f"strong_coarse=4 weak_coarse=3 scaling_refinement=4; {WITHOUT_EXPORTS}"
+    scaling = Job("scaling", folder, settings, solve, ["--export=NONE"])
 
     settings = "sweep_driver=ideal_basis_functions.py sweep_tasks=2 sweep_ranks=1"
     folder = tmp_path_factory.mktemp("sweep")
     sweep = Job("sweep", folder, f"{settings} sweep_options=(--quick)", solve)
-    return SimpleNamespace(solve=solve, container=container, scaling=scaling, sweep=sweep)
+    return SimpleNamespace(
+        solve=solve,
+        killed=killed,
+        deserted=deserted,
+        container=container,
+        scaling=scaling,
+        sweep=sweep,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -137,12 +167,12 @@ def test_kernels_are_compiled_once_and_no_cache_is_left_on_the_nodes(jobs):
 
 def test_a_job_of_two_tasks_runs_through_the_engine_with_warm_caches(jobs, expected):
     logs = jobs.container.finish()
-    assert all(f"node{number}: run --bind lod-hpc.sif" in logs for number in (1, 2))
+    assert all(f"node{number}: run --bind lod-hpc.sif with kernels-" in logs for number in (1, 2))
     result = jobs.container.read()
     assert (result["ranks"], result["energy"], result["patches_restored"]) == (2, expected, 0)
 
 
-def test_the_scaling_study_keeps_what_is_measured_and_tabulates_it(jobs):
+def test_a_scaling_study_without_exports_keeps_what_is_measured_and_tabulates_it(jobs):
     jobs.scaling.finish()
     table = csv.DictReader((jobs.scaling.folder / "scaling.csv").read_text().splitlines())
     rows = {(row["study"], int(row["ranks"])): row for row in table}
@@ -163,3 +193,27 @@ def test_the_tasks_of_an_array_share_the_runs_and_a_last_job_draws(jobs):
     assert all(shares)
     assert sorted(shares[0] + shares[1]) == sorted(runs)
     assert (folder / "ideal_basis_functions.png").exists()
+
+
+@pytest.mark.parametrize("name", ["killed", "deserted"])
+def test_a_lost_rank_fails_the_job_within_a_minute_and_for_good(jobs, name):
+    job = getattr(jobs, name)
+    job.finish("FAILED")
+    facts = job.facts()
+    assert facts["RunTime"] < "00:01:00" and facts["Restarts"] == "0"
+    assert facts["ExitCode"] != "0:0" and not (job.folder / "result.json").exists()
+
+
+def test_a_job_that_slurm_keeps_requeueing_gives_up(tmp_path):
+    shutil.copy(CHECKOUT / "slurm/settings.sh", tmp_path)
+    variables = {"SLURM_JOB_NUM_NODES": "2", "SLURM_NTASKS": "2", "SLURM_RESTART_COUNT": "21"}
+    script = ["bash", CHECKOUT / "slurm/solve.sbatch", CHECKOUT, tmp_path]
+    result = subprocess.run(script, env=os.environ | variables, capture_output=True, text=True)
+    assert result.returncode == 75 and "unfinished after 20 restarts" in result.stderr
+
+
+def test_a_folder_that_a_node_does_not_share_is_named(tmp_path):
+    output_of("srun", "--nodelist=node2", "mount", "-t", "tmpfs", "tmpfs", tmp_path)
+    job = Job("solve", tmp_path, "")
+    assert f"not all nodes see {tmp_path}" in job.finish("FAILED")
+    assert job.facts()["ExitCode"] == "2:0"
