@@ -15,6 +15,7 @@ from lod_hpc.support.arrays import Floats
 # Element, functions, variables, the checksum of the numbers that follow, then that of these four.
 _FIELDS, _CHECKSUM = struct.Struct("<QQQI"), struct.Struct("<I")
 _HEAD = _FIELDS.size + _CHECKSUM.size
+_PAGE = 4096
 
 
 @dataclass
@@ -28,12 +29,12 @@ class Entry:
     is_last: bool
 
     def read(self) -> tuple[Floats, Floats] | None:
-        """The probe and the values, or None for a last record that was torn."""
+        """The probe and the values, or None for a record that was torn."""
         width, size = self.shape
         numbers = np.fromfile(self.path, "<f8", width * (size + 1), offset=self.place)
         if zlib.crc32(numbers.data) == self.checksum:
             return numbers[:width], numbers[width:].reshape(self.shape)
-        if self.is_last:
+        if self.is_last or _has_hole(self.path, self.place, numbers.nbytes):
             return None
         raise _corrupted(self.path, self.place)
 
@@ -54,13 +55,23 @@ def scan(path: Path) -> Iterator[tuple[int, Entry]]:
             head = stream.read(_HEAD)
             if _CHECKSUM.pack(zlib.crc32(head[: _FIELDS.size])) != head[_FIELDS.size :]:
                 # After a power cut, a file can end in zeros.
-                if not stream.read().strip(b"\0"):
+                if _has_hole(path, place, _HEAD) or not stream.read().strip(b"\0"):
                     return
                 raise _corrupted(path, place)
             element, width, size, checksum = _FIELDS.unpack_from(head)
             start, place = place + _HEAD, place + _HEAD + 8 * width * (size + 1)
             if place <= end:
                 yield element, Entry(path, start, (width, size), checksum, place == end)
+
+
+def _has_hole(path: Path, place: int, length: int) -> bool:
+    """Whether a page with some of these bytes ends in zeros.
+
+    A node that is lost has sent only some of its pages to a file server, and in any order.
+    """
+    with path.open("rb", buffering=0) as stream:
+        ends = range(place - place % _PAGE + _PAGE, place + length + _PAGE, _PAGE)
+        return any(os.pread(stream.fileno(), 8, end - 8) == bytes(8) for end in ends)
 
 
 def _corrupted(path: Path, place: int) -> InputError:
