@@ -6,7 +6,8 @@ Names are imported when first used, so that the command's help needs no Firedrak
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lod_hpc.errors import InputError, Interrupted, LodError, SolverError
+from lod_hpc.errors import InputError, Interrupted, LodError, LodWarning, SolverError
+from lod_hpc.support.version import VERSION
 
 if TYPE_CHECKING:
     from lod_hpc.applications.eigen import Eigenpairs, eigenpairs
@@ -14,13 +15,14 @@ if TYPE_CHECKING:
     from lod_hpc.applications.upscaling import Effective, upscale
     from lod_hpc.fields.generators import paper_coefficient
     from lod_hpc.files import read_field
+    from lod_hpc.fine.answer import Estimate
     from lod_hpc.fine.function import FineFunction
     from lod_hpc.geometry.box import Box
     from lod_hpc.output.writing import write
-    from lod_hpc.solution import Estimate, Solution
+    from lod_hpc.solution import Solution
     from lod_hpc.space import MultiscaleSpace
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Box",
     "Effective",
@@ -30,6 +32,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "LodError",
+    "LodWarning",
     "MultiscaleSpace",
     "Solution",
     "SolverError",
@@ -49,7 +52,7 @@ _WITHOUT_FIREDRAKE = {
 _WITH_FIREDRAKE = {
     "Effective": "applications.upscaling",
     "Eigenpairs": "applications.eigen",
-    "Estimate": "solution",
+    "Estimate": "fine.answer",
     "FineFunction": "fine.function",
     "MultiscaleSpace": "space",
     "Solution": "solution",
@@ -64,7 +67,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'lod_hpc' has no attribute '{name}'")
     if name in _WITH_FIREDRAKE:
-        import_module("lod_hpc.support.environment").require_firedrake()
+        import_module("lod_hpc.support.environment").load_firedrake()
     return getattr(import_module(f"lod_hpc.{(_WITHOUT_FIREDRAKE | _WITH_FIREDRAKE)[name]}"), name)
 
 

@@ -15,3 +15,7 @@ class SolverError(LodError, RuntimeError):
 
 class Interrupted(LodError):
     """A signal stopped the build after its work was recorded. The command exits with status 75."""
+
+
+class LodWarning(UserWarning):
+    """A result may not be what the user wants. The command prints it on stderr and goes on."""

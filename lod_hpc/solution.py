@@ -1,37 +1,30 @@
-"""A multiscale solution, and what can be said about its error."""
+"""A solution, and what can be said about its error."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Generic, TypeVar
 
-import numpy as np
-
-from lod_hpc.fine.function import Errors, FineFunction, from_values
-from lod_hpc.online import solving as online
-from lod_hpc.online.estimator import Iterate
-from lod_hpc.problem.conditions import Conditions
-from lod_hpc.problem.sources import Source
+from lod_hpc.errors import LodWarning
+from lod_hpc.fine.answer import Answer, Estimate, Problem
+from lod_hpc.fine.function import Errors, FineFunction
+from lod_hpc.problem.data import Data
+from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats
+from lod_hpc.support.profile import Profile
 
-if TYPE_CHECKING:
-    from lod_hpc.space import MultiscaleSpace
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The relative energy `error` against the fine solution.
-
-    The squares of `by_element` sum to its square. `limited_by` is "oversampling" where a larger ℓ
-    would help most, and "resolution" where a larger p or a smaller H would.
-    """
-
-    error: float
-    limited_by: str
-    by_element: Floats = field(repr=False)
+Space = TypeVar("Space")
+_LARGE_ERROR = 0.05
+_CURES = {
+    "oversampling": "Give a --tolerance, or use a larger --oversampling or --method adapted.",
+    "resolution": "Give a --tolerance, or use a larger --degree or more coarse elements.",
+    "iterations": "Give a --tolerance, or change the options that start with reference_.",
+    "round-off": "Lower the coefficient's contrast with a floor.",
+}
 
 
-class Solution(FineFunction):
-    """The result of `MultiscaleSpace.solve`.
+class Solution(FineFunction, Generic[Space]):
+    """The result of `MultiscaleSpace.solve`. No later change of the user's data affects it.
 
     Attributes:
         space: the space that it was solved in.
@@ -42,109 +35,66 @@ class Solution(FineFunction):
 
     def __init__(
         self,
-        space: "MultiscaleSpace",
-        result: online.Result,
-        source: Source,
-        conditions: Conditions,
-        is_projected: bool,
-        cg_steps: int = 0,
+        space: Space,
+        domain: Domain,
+        answer: Answer,
+        solve_fine: Callable[[Problem], FineFunction],
+        profile: Profile,
     ) -> None:
-        offline = space._offline
-        super().__init__(offline.domain, _extension(space, result, conditions.dirichlet.offset))
-        self.space, self.energy, self.cg_steps = space, float(result.energy), cg_steps
-        flows = dict(zip(offline.domain.boundary.sides, result.outflow, strict=True))
-        flows |= conditions.outflow
-        order = [side for side in offline.domain.mesh.sides if side in flows]
+        super().__init__(domain, answer.on)
+        self.space, self.energy, self.cg_steps = space, float(answer.energy), answer.steps
+        flows = dict(zip(domain.boundary.sides, answer.outflow, strict=True))
+        flows |= answer.problem.conditions.outflow
+        order = [side for side in domain.mesh.sides if side in flows]
         self.boundary_flux = {side: float(flows[side]) for side in [*order, *flows]}
-        self._offline, self._result, self._is_projected = offline, result, is_projected
-        self._source, self._conditions = source, conditions
-        self._estimate: Estimate | None = None
+        self._answer, self._solve_fine, self._profile = answer, solve_fine, profile
         self._reference: FineFunction | None = None
+
+    def __repr__(self) -> str:
+        return f"Solution({self.name!r}, energy={self.energy:.6g}, cg_steps={self.cg_steps})"
 
     def coefficients(self) -> Floats:
         """The coefficient of each basis function, in the order of the coarse matrix's rows."""
-        return self._domain.ranks.concatenate(self._result.coefficients)
+        return self.domain.ranks.concatenate(self._answer.coefficients)
 
     def reference(self) -> FineFunction:
         """The fine solution of the same problem."""
         if self._reference is None:
-            values = self.space._solve_fine(self._source, self._conditions)
-            self._reference = from_values(self._domain, values, "reference")
+            self._reference = self._solve_fine(self._answer.problem)
         return self._reference
 
-    def errors(self, reference: Any = None) -> Errors:
+    def errors(self, reference: Data | None = None) -> Errors:
         """The relative errors against `reference`, by default the fine solution."""
         return super().errors(self.reference() if reference is None else reference)
 
     def estimate(self) -> Estimate:
-        """The error against the fine solution, without solving for that."""
-        if self._estimate is None:
-            self.improved(np.inf)
-        assert self._estimate is not None
-        return self._estimate
+        """The error against the fine solution, without solving for that.
 
-    def improved(self, tolerance: float, most_steps: int = 100) -> "Solution":
+        One above 5%, or one that round-off may have spoilt, comes with a `LodWarning`.
+        """
+        estimate = self._estimate
+        if not estimate.is_reliable:
+            message = "at this contrast, round-off spoils the solution and its error estimate."
+            warnings.warn(f"{message} {_CURES['round-off']}", LodWarning, stacklevel=2)
+        elif not estimate.error <= _LARGE_ERROR:
+            message = f"the estimated error is {estimate.error:.0%} in energy."
+            warnings.warn(f"{message} {_CURES[estimate.limited_by]}", LodWarning, stacklevel=2)
+        return estimate
+
+    def improved(self, tolerance: float, most_steps: int = 100) -> "Solution[Space]":
         """This solution after as many of the estimator's steps as bring it below `tolerance`.
 
         The result is no longer in the multiscale space. Its `estimate` says what was reached.
         """
-        with self._offline.profile.phase("estimate"):
-            estimator, loads, state = self.space._estimator, self._result.loads, self._state()
-            if loads is None or self._is_projected:
-                loads = self._true_loads(corrected=False)
-            for iterate in estimator.iterates(state, loads, not self._is_projected):
-                if not iterate.steps:
-                    size = self._fine_energy(state, loads, iterate)
-                    resolution = estimator.resolution_error(loads)
-                    limit = "resolution" if 2 * resolution >= iterate.total else "oversampling"
-                by_element = self._domain.ranks.concatenate(np.sqrt(iterate.energies / size))
-                estimate = Estimate(float(np.sqrt(iterate.total / size)), limit, by_element)
-                self._estimate = self._estimate or estimate
-                # The estimate comes from below, and is within a tenth.
-                if estimate.error <= 0.85 * tolerance or iterate.steps >= most_steps:
-                    break
-            return self._changed(iterate, estimate) if iterate.steps else self
+        with self._profile.phase("estimate"):
+            answer = self._answer.improved(tolerance, most_steps)
+        if answer is self._answer:
+            return self
+        better = Solution(self.space, self.domain, answer, self._solve_fine, self._profile)
+        better.name, better._reference = self.name, self._reference
+        return better
 
-    def _changed(self, iterate: Iterate, estimate: Estimate) -> "Solution":
-        old = self._result
-        particular = iterate.change + (0 if old.particular is None else old.particular)
-        loads = self._true_loads(corrected=True)
-        (result,) = online.results(self._offline, old.coefficients[:, None], particular, loads)
-        steps = self.cg_steps + iterate.steps
-        solution = Solution(self.space, result, self._source, self._conditions, False, steps)
-        solution._reference = self._reference
-        # Near round-off, CG's recursion claims more than is true: there, estimate afresh.
-        solution._estimate = estimate if estimate.error > 1e-7 else None
-        return solution
-
-    def _state(self) -> Floats:
-        state = self._offline.basis.combine(self._result.weights)
-        return state if self._result.particular is None else state + self._result.particular
-
-    def _true_loads(self, corrected: bool) -> online.Loads:
-        elements = self._offline.elements
-        return online.condense_loads(elements, [self._source], self._conditions, [corrected])
-
-    def _fine_energy(self, state: Floats, loads: online.Loads, error: Iterate) -> float:
-        """a(u_h, u_h). With Dirichlet data, the solution is not orthogonal to its error."""
-        whole = state + error.error
-        inner = loads.missed.sum() + sum((part**2).sum() for part in loads.inner.values())
-        energy = self._domain.ranks.sum(np.vdot(whole, self._offline.elements.apply(whole)) + inner)
-        return float(energy) if energy > 0 else 1.0
-
-
-def _extension(
-    space: "MultiscaleSpace", result: online.Result, offset: float
-) -> Callable[[int], Floats]:
-    """The map from an owned element to the solution's nodal values on it."""
-    elements, basis = space._offline.elements, space._offline.basis
-
-    def values_on(element: int) -> Floats:
-        index = element - elements.domain.owned.start
-        state = basis.state(index, result.weights)
-        if result.particular is not None:
-            state += result.particular[elements.spans[index]]
-        inner = result.loads.inner.get(element) if result.loads else None
-        return elements[element].interior.extend(state, inner)[:, 0] + offset
-
-    return values_on
+    @cached_property
+    def _estimate(self) -> Estimate:
+        with self._profile.phase("estimate"):
+            return self._answer.estimate()

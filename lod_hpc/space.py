@@ -1,43 +1,52 @@
 """The multiscale space: built once, solved in as often as wanted."""
 
-import copy
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, triu, vstack
 
-from lod_hpc.correctors.element import MemoryBudget
-from lod_hpc.correctors.seed import KeptRecords, Records
-from lod_hpc.fine.function import FineFunction, from_values, interpolate
-from lod_hpc.fine.solver import FineSolver
-from lod_hpc.geometry.boundary import Side
+from lod_hpc.algebra.petsc import SolverParameters
+from lod_hpc.correctors.slow_modes import SlowModes
+from lod_hpc.errors import InputError
+from lod_hpc.fine import prolongation
+from lod_hpc.fine.answer import Problem, Solver
+from lod_hpc.fine.function import FineFunction, interpolate
+from lod_hpc.fine.operator import FineOperator
+from lod_hpc.fine.solver import FineSolver, fine_bytes
 from lod_hpc.geometry.box import Counts
 from lod_hpc.offline import memory, planning
-from lod_hpc.offline.description import describe, statistics
-from lod_hpc.offline.elements import Elements
-from lod_hpc.offline.patches import Tally
-from lod_hpc.offline.settings import Settings
-from lod_hpc.offline.stage import Offline
-from lod_hpc.online import solving as online
-from lod_hpc.online.estimator import Estimator
+from lod_hpc.offline.meshing import MeshLike
+from lod_hpc.offline.plan import REVISION, Parameters
+from lod_hpc.offline.stage import CoarseModel
+from lod_hpc.offline.statistics import statistics
 from lod_hpc.online.operators import Operators, check_moments
+from lod_hpc.online.solver import MultiscaleSolver
+from lod_hpc.parallel.memory import check_fit
+from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.conditions import Conditions, Wells
-from lod_hpc.problem.domain import Domain
-from lod_hpc.problem.sources import PolynomialSource, Source
+from lod_hpc.problem.data import Data
+from lod_hpc.problem.dirichlet import BoundaryData, Sides
+from lod_hpc.problem.matching import home
+from lod_hpc.problem.sources import Source, SourceData, as_source, polynomial_source
 from lod_hpc.solution import Solution
-from lod_hpc.storage.checkpoint import Checkpoint
+from lod_hpc.storage.building import Builder
+from lod_hpc.storage.resuming import as_recorded
 from lod_hpc.storage.spaces import load_space, save_space
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.profile import Profile
+
+FileName = str | os.PathLike[str]
 
 
 class MultiscaleSpace:
@@ -50,7 +59,8 @@ class MultiscaleSpace:
         refinement: H/h, the fine cells per coarse edge.
         degree: p. This and `oversampling` get defaults that suit the problem.
         oversampling: ℓ, the layers of elements around each patch's centre, or "ideal".
-        method: "splod", "plod", "adapted", or "auto" to choose by the contrast.
+        method: "splod", "plod", "adapted", "auto" to choose among these, or "fine" for the plain
+            fine problem, which has no offline stage.
         dirichlet_sides: the sides on which values are given. The others are Neumann sides.
         patch_solver: "condensed", or "saddle" for the paper's form word for word.
         coarse_solve: "root", "distributed", or "auto" to choose by the matrix's size.
@@ -60,107 +70,89 @@ class MultiscaleSpace:
         progress: show the progress of long phases on stderr.
         build: with False, leave the long work to `build` or to the first solve.
         comm: the ranks that take part: those of a Firedrake mesh, and otherwise all.
+
+    Attributes:
+        plan: all that was asked and chosen. `plan.open` names the parameters that were chosen.
+        contrast: the largest contrast inside one coarse element.
+        fine_dofs: the number of fine nodes.
+        seconds: this rank's time so far, by phase.
     """
 
     def __init__(
         self,
-        mesh: Any,
-        coefficient: Any,
+        mesh: MeshLike | Builder,
+        coefficient: Data | None,
         refinement: Counts | None = None,
         degree: int | None = None,
         oversampling: int | str | None = None,
         method: str = "auto",
         *,
-        dirichlet_sides: Side | Iterable[Side] = "all",
+        dirichlet_sides: Sides = "all",
         patch_solver: str = "condensed",
         coarse_solve: str = "auto",
-        solver_parameters: Mapping[str, Any] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
+        solver_parameters: SolverParameters | None = None,
+        checkpoint: FileName | None = None,
         keep_correctors: bool = False,
         progress: bool = False,
         build: bool = True,
         comm: MPI.Intracomm | None = None,
     ) -> None:
-        profile = Profile(progress)
-        with profile.phase("offline", "setup"):
-            domain, settings = planning.plan(
-                mesh, coefficient, refinement, dirichlet_sides, comm, degree, oversampling,
-                method=method, patch_solver=patch_solver, coarse_solve=coarse_solve,
-                solver_parameters=dict(solver_parameters or {}),
-            )  # fmt: skip
-            self._start(domain, settings, profile)
-        self._checkpoint = None if checkpoint is None else Path(checkpoint)
-        self._kept = KeptRecords() if keep_correctors else None
-        left = {
-            "degree": degree is None,
-            "oversampling": oversampling is None,
-            "method": method == "auto",
-        }
-        self._open = {name for name, is_left in left.items() if is_left}
+        if isinstance(mesh, Builder):  # from `load` or `vary`, which have their plan
+            self._builder = mesh
+        else:
+            profile = Profile(progress)
+            with profile.phase("offline", "setup"):
+                solvers = (patch_solver, coarse_solve, dict(solver_parameters or {}))
+                folder = None if checkpoint is None else Path(checkpoint)
+                asked = Parameters(degree, oversampling, method, *solvers, folder, keep_correctors)
+                problem = (mesh, coefficient, refinement, dirichlet_sides)
+                plan = planning.make_plan(*problem, as_recorded(asked), comm)
+            self._builder = Builder(replace(plan, open=plan.open | asked.open), profile)
+
+        self.plan = plan = self._builder.plan
+        self._domain, self._profile = plan.domain, self._builder.profile
+        self._profile.shown &= plan.domain.ranks.rank == 0
+        self.degree, self.oversampling, self.method = plan.degree, plan.oversampling, plan.method
+        self.contrast, self.comm = plan.contrast, plan.domain.ranks.public
+        self.dirichlet_sides = tuple(plan.domain.boundary.sides)
+        self.fine_dofs, self.seconds = plan.domain.grid.numbering.size, self._profile.seconds
         if build:
             self.build()
 
-    def _start(self, domain: Domain, settings: Settings, profile: Profile) -> None:
-        self.contrast = planning.local_contrast(domain)
-        self._domain, self._profile, self._asked = domain, profile, settings
-        self._settings = planning.settle(domain, settings, self.contrast)
-        self.degree, self.oversampling = settings.degree, settings.oversampling
-        self.method, self.comm = self._settings.method, domain.ranks.public
-        self.dirichlet_sides = tuple(domain.boundary.sides)
-        self.fine_dofs = domain.fine_numbering.size
-        self.seconds = profile.seconds
-        profile.shown &= domain.ranks.rank == 0
-        self._checkpoint, self._kept = None, None
-        self._elements: Elements | None = None
-        self._built: Offline | None = None
-        self._solves, self._open = 0, set()
+    def __repr__(self) -> str:
+        return (
+            f"MultiscaleSpace(method={self.method!r}, degree={self.degree}, "
+            f"oversampling={self.oversampling!r}, elements={self._domain.mesh.size}, "
+            f"fine_dofs={self.fine_dofs}, is_built={self.is_built})"
+        )
 
     @classmethod
     def load(
         cls,
-        path: str | os.PathLike[str],
+        path: FileName,
         *,
         coarse_solve: str = "auto",
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: SolverParameters | None = None,
         progress: bool = False,
         comm: MPI.Intracomm | None = None,
     ) -> "MultiscaleSpace":
         """The space that `save` wrote, on any number of ranks."""
-        space, profile = cls.__new__(cls), Profile(progress)
+        profile = Profile(progress)
         with profile.phase("offline", "load"):
-            offline = load_space(
-                Path(path), comm, profile, coarse_solve, dict(solver_parameters or {})
-            )
-            space._start(offline.domain, offline.settings, profile)
-        space._elements, space._built = offline.elements, offline
-        return space
+            asked = Parameters(coarse_solve=coarse_solve, solver_parameters=solver_parameters or {})
+            model = load_space(Path(path), asked, comm)
+        return cls(Builder(model.plan, profile, model, model.elements), None)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FileName) -> None:
         """Store the space in one HDF5 file."""
-        offline = self._offline
+        model = self._model()
         with self._profile.phase("save"):
-            save_space(Path(path), offline)
+            save_space(Path(path), model)
 
     def build(self) -> None:
         """Do the offline stage, unless it is done."""
-        if self._built is not None:
-            return
-        domain, settings, profile = self._domain, self._settings, self._profile
-        with profile.phase("offline"), ExitStack() as stack:
-            with profile.phase("setup"):
-                self.check_memory()
-                records: list[Records] = [self._kept] if self._kept else []
-                if self._checkpoint is not None:
-                    checkpoint = Checkpoint(self._checkpoint, domain, settings, profile)
-                    records.append(stack.enter_context(checkpoint))
-            with profile.phase("elements"):
-                if self._elements is None:
-                    elements = Elements(domain, MemoryBudget(memory.KEPT_FACTORS))
-                    elements.condense(settings.method == "adapted", profile)
-                    self._elements = elements
-            offline = Offline(self._elements, settings, profile)
-            offline.build(records)
-        self._built = offline
+        if self.method != "fine":
+            self._builder.build()
 
     def vary(
         self,
@@ -168,210 +160,260 @@ class MultiscaleSpace:
         degree: int | None = None,
         oversampling: int | str | None = None,
         method: str | None = None,
-        dirichlet_sides: Side | Iterable[Side] | None = None,
+        dirichlet_sides: Sides | None = None,
+        coefficient: Data | None = None,
+        resolve: float | None = None,
+        density: Data = 1.0,
+        checkpoint: FileName | None = None,
+        tentative: bool = False,
         build: bool = True,
     ) -> "MultiscaleSpace":
-        """A space that differs in these arguments, and shares what work it can with this one."""
-        domain = planning.vary_domain(self._domain, degree, dirichlet_sides)
-        layers = self.oversampling if oversampling is None else oversampling
-        settings = replace(
-            self._asked, degree=domain.degree, oversampling=layers, method=method or self.method
-        )
-        other = type(self).__new__(type(self))
-        other._start(domain, settings, Profile(self._profile.shown))
-        same_elements = other.degree == self.degree
-        same_elements &= (other.method == "adapted") == (self.method == "adapted")
-        if same_elements and self._elements is not None:
-            other._elements = copy.copy(self._elements)
-            other._elements.domain = domain
-        if self._kept:
-            same_patches = same_elements and layers == self.oversampling and domain is self._domain
-            other._kept = self._kept if same_patches else KeptRecords()
-        if self._checkpoint:
-            name = [other.method, other.degree, layers, *domain.boundary.names]
-            other._checkpoint = self._checkpoint / quote("-".join(map(str, name)), safe="")
-        if build:
-            other.build()
-        return other
+        """A space that differs in these arguments, and shares what work it can with this one.
+
+        Args:
+            coefficient: a new A. Only what depends on the elements where it differs is computed.
+            resolve: add the elements' own modes of −div(A∇u) = λρu up to this λ, with the
+                `density` ρ. Then no eigenvalue well below it is missing from the space.
+            checkpoint: its folder, by default one inside this space's.
+            tentative: the changed parameters stay open, if they were.
+        """
+        old, grid = self.plan, self._domain.grid
+        changes: dict[str, Any] = {"degree": degree, "oversampling": oversampling, "method": method}
+        changes = {name: value for name, value in changes.items() if value is not None}
+        kept = {"degree": old.degree, "oversampling": old.oversampling, "method": old.method}
+        asked = replace(old.asked, **kept | changes, revision=REVISION)
+        slow = None if resolve is None else SlowModes(resolve, sample_density(density, grid))
+        plan = planning.varied(old, asked, dirichlet_sides, coefficient, slow)
+        if checkpoint is None and old.asked.checkpoint and coefficient is None:
+            name = [plan.method, plan.degree, plan.oversampling, *plan.domain.boundary.names]
+            name += [f"{plan.slow_modes.cut:.3g}"] if plan.slow_modes else []
+            checkpoint = old.asked.checkpoint / quote("-".join(map(str, name)), safe="")
+        asked = as_recorded(replace(asked, checkpoint=Path(checkpoint) if checkpoint else None))
+        plan = replace(plan, asked=asked, open=old.open if tentative else old.open - set(changes))
+        return type(self)(self._builder.successor(plan), None, build=build)
 
     def solve(
         self,
-        source: Any = 0.0,
+        source: SourceData = 0.0,
         *,
-        dirichlet: Any = None,
-        neumann: Any = None,
+        dirichlet: BoundaryData = None,
+        neumann: BoundaryData = None,
         wells: Wells | None = None,
         correct_source: bool | None = None,
         projected_load: bool = False,
-    ) -> Solution:
+    ) -> "Solution[MultiscaleSpace]":
         """Solve with the source f, which takes the same forms as the coefficient.
 
+        It may also be a linear `Form` or a `Cofunction` on the fine mesh.
+
         Args:
-            dirichlet: the values on the Dirichlet sides: one for all, or a mapping by side.
+            dirichlet: the values on the Dirichlet sides: one for all, a mapping by side, or
+                Firedrake's `DirichletBC` objects.
             neumann: A∇u·n on the other sides, likewise. Sides not named get zero.
             wells: pairs of a point and the rate of a source in the fine cell there.
             correct_source: solve the patches for f as well, which makes a rough f as accurate as
-                a smooth one. By default this is done for arrays and files.
+                a smooth one. By default this is done for arrays, files, forms and
+                discontinuous Functions.
             projected_load: use Π_H f for f. The order stays, and no element is factorised.
         """
         return self.solve_many(
-            [source], dirichlet=dirichlet, neumann=neumann, wells=wells,
-            correct_source=correct_source, projected_load=projected_load,
-        )[0]  # fmt: skip
+            [source],
+            dirichlet=dirichlet,
+            neumann=neumann,
+            wells=wells,
+            correct_source=correct_source,
+            projected_load=projected_load,
+        )[0]
 
     def solve_many(
         self,
-        sources: Iterable[Any],
+        sources: Iterable[SourceData],
         *,
-        dirichlet: Any = None,
-        neumann: Any = None,
+        dirichlet: BoundaryData = None,
+        neumann: BoundaryData = None,
         wells: Wells | None = None,
         correct_source: bool | None = None,
         projected_load: bool = False,
-    ) -> list[Solution]:
+    ) -> "list[Solution[MultiscaleSpace]]":
         """Solve for several sources at once. See `solve`."""
         with self._profile.phase("online"):
-            conditions = Conditions(self._domain, dirichlet, neumann, wells)
-            given = [Source(self._domain, source) for source in sources]
-        return self._solve(given, conditions, correct_source, projected_load) if given else []
+            conditions, problems = Conditions(self._domain, dirichlet, neumann, wells), []
+            for data in sources:
+                source = as_source(data, self._domain.polynomials, projected_load)
+                corrected = source.is_rough if correct_source is None else correct_source
+                problems.append(Problem(source, conditions, corrected, projected_load))
+        return self._solve(problems) if problems else []
 
     def solve_moments(self, moments: ArrayLike) -> Any:
         """Solve by coarse work alone for the source in V_H with `moments`, and zero boundary data.
 
         A stack [source, element, j] gives a list of solutions.
         """
-        domain, array = self._domain, np.asarray(moments)
-        owned = [
-            check_moments(domain, one)[domain.partition.span]
-            for one in array.reshape(-1, *array.shape[-2:])
-        ]
-        solutions = self._solve(
-            [PolynomialSource(domain, m) for m in owned], self._no_conditions, False, True
-        )
+        domain, array, problems = self._domain, np.asarray(moments), []
+        for one in array.reshape(-1, *array.shape[-2:]):
+            owned = check_moments(domain, one)[domain.partition.span]
+            source = polynomial_source(domain.polynomials, owned)
+            problems.append(Problem(source, self._no_conditions, projected=True))
+        solutions = self._solve(problems)
         return solutions if array.ndim == 3 else solutions[0]
 
-    def moments(self, source: Any) -> Floats:
+    def moments(self, source: SourceData) -> Floats:
         """The moments (f, Λ_{j,T}) of a source, as [element, j]."""
-        return self._domain.ranks.concatenate(Source(self._domain, source).moments())
+        own = as_source(source, self._domain.polynomials, projected=True).moments
+        return self._domain.ranks.concatenate(np.asarray(own))
 
     def solve_fine(
         self,
-        source: Any = 0.0,
+        source: SourceData = 0.0,
         *,
-        dirichlet: Any = None,
-        neumann: Any = None,
+        dirichlet: BoundaryData = None,
+        neumann: BoundaryData = None,
         wells: Wells | None = None,
     ) -> FineFunction:
         """The plain Q1 solution on the fine mesh, which needs no offline stage."""
         conditions = Conditions(self._domain, dirichlet, neumann, wells)
-        values = self._solve_fine(Source(self._domain, source), conditions)
-        return from_values(self._domain, values, "reference")
+        return self._solve_fine(Problem(as_source(source, self._domain.polynomials), conditions))
 
     def check(
         self,
-        source: Any = 0.0,
+        source: SourceData = 0.0,
         *,
-        dirichlet: Any = None,
-        neumann: Any = None,
+        dirichlet: BoundaryData = None,
+        neumann: BoundaryData = None,
         wells: Wells | None = None,
-    ) -> None:
-        """Raise now what `solve` would raise for this data, before the space is built."""
+        projected_load: bool = False,
+    ) -> Source:
+        """Raise now what `solve` would raise for this data, before the space is built.
+
+        Returns the source as it was read, which `solve` and `assemble` take in place of its data.
+        """
         with self._profile.phase("check"):
             conditions = Conditions(self._domain, dirichlet, neumann, wells)
-            conditions.excess(*Source(self._domain, source).integrals())
+            read = as_source(source, self._domain.polynomials, projected_load)
+            if conditions.must_balance:
+                conditions.excess(*read.integrals())
+        return read
 
     def differences(
-        self, *, mesh: Any = None, coefficient: Any = None, dirichlet_sides: Any = None
+        self,
+        *,
+        mesh: FileName | None = None,
+        coefficient: Data | None = None,
+        dirichlet_sides: Sides | None = None,
     ) -> list[str]:
         """Those of the arguments that this space was not built with. `mesh` is a Gmsh file."""
         return planning.differences(self._domain, mesh, coefficient, dirichlet_sides)
 
-    def interpolate(self, data: Any) -> FineFunction:
+    def interpolate(self, data: Data) -> FineFunction:
         """The fine function with the values of `data` at the nodes."""
         return interpolate(self._domain, data)
 
     def element_containing(self, point: ArrayLike) -> int:
         """The number of the coarse element at `point`. It does not depend on the ranks."""
-        return int(self._domain.locate(np.reshape(point, (1, -1)))[0][0])
+        return int(self._domain.grid.locate(np.reshape(point, (1, -1)))[0][0])
 
     def coarse_matrix(self) -> csr_array:
         """The whole Galerkin matrix, on every rank. Its rows go element by element."""
-        upper = vstack(self._domain.ranks.comm.allgather(self._offline.system.upper()))
+        upper = vstack(self._domain.ranks.comm.allgather(self._model().system.upper()))
         return csr_array(upper + triu(upper, 1).T)
+
+    @property
+    def function_space(self) -> fd.WithGeometry:
+        """The fine Firedrake space, on which `solution.function` lives."""
+        return home(self._domain.grid).space
+
+    def prolongation(self) -> PETSc.Mat:
+        """P, from coarse vectors to the degrees of freedom of `function_space`.
+
+        It and its transpose are applied element by element.
+        """
+        return prolongation.matrix(self._domain.grid, self._solver)
+
+    def assemble(self, form: ufl.BaseForm | FineOperator | SourceData) -> PETSc.Mat | PETSc.Vec:
+        """PᵀAP for a bilinear form on `function_space`, and Pᵀb for a linear one or any source.
+
+        The basis vanishes on the Dirichlet sides, so no boundary condition need be applied.
+        """
+        solver = self._solver
+        with self._profile.phase("assemble"):
+            if isinstance(form, ufl.BaseForm) and len(form.arguments()) == 2:
+                form = prolongation.operator_of(form, self._domain)
+            if isinstance(form, FineOperator):
+                return solver.matrix(form)
+            own = solver.restrict(as_source(form, self._domain.polynomials))
+            return PETSc.Vec().createWithArray(own.copy(), solver.sizes, comm=self.comm)
+
+    def expand(self, vector: PETSc.Vec | ArrayLike) -> FineFunction:
+        """The combination of the basis with a coarse vector: a Vec, or the whole as an array."""
+        own = prolongation.own_part(vector, self._solver, self._domain.ranks)
+        return FineFunction(self._domain, self._solver.expand(own))
 
     def estimate_memory(self, reference: bool = False) -> int:
         """The largest rank's peak bytes for the build, one solve and perhaps a fine solve."""
-        needed = memory.estimate(self._domain, self._settings)
-        return int(
-            self._domain.ranks.max(needed + reference * memory.reference_bytes(self._domain))
-        )
+        return int(self._domain.ranks.max(self._bytes(reference)))
 
     def check_memory(self, reference: bool = False) -> None:
         """Refuse if that estimate exceeds what is there. `build` does so by itself."""
-        needed = memory.estimate(self._domain, self._settings)
-        memory.check_fit(
-            needed + reference * memory.reference_bytes(self._domain), self._domain.ranks
-        )
+        check_fit(self._bytes(reference), self._domain.ranks)
 
     def statistics(self) -> dict[str, Any]:
         """Seconds and flops by phase, the patches computed and restored, and each rank's share."""
-        return statistics(
-            self._domain, self._profile, self._built.tally if self._built else Tally()
-        )
+        return statistics(self._domain.grid, self._profile)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The grids and parameters in use, under the names of the command's flags."""
-        return describe(self._domain, self._settings)
+        return self.plan.describe()
+
+    @property
+    def is_built(self) -> bool:
+        """Whether the offline stage is done."""
+        return self._builder.model is not None
 
     @property
     def coarse_dofs(self) -> int:
         """The number of basis functions. Before the build, the adapted method's least number."""
-        if self._elements is None:
-            return self._domain.mesh.size * self._domain.polynomial_count
-        return int(self._elements.first_columns[-1])
+        if self.method == "fine":
+            return self.fine_dofs
+        if self._builder.elements is None:
+            return self._domain.mesh.size * self._domain.polynomials.count
+        return int(self._builder.elements.first_columns[-1])
 
     @property
     def operators(self) -> Operators:
-        """Π_H, B_H, I_H, P_H, and single bubbles, correctors and basis functions."""
-        return Operators(self._domain, lambda: self._offline)
+        """Π_H, B_H, I_H, P_H, single bubbles, correctors and basis functions, and the mass."""
+        return Operators(self._domain, self._model)
 
-    @property
-    def _offline(self) -> Offline:
-        self.build()
-        assert self._built is not None
-        return self._built
+    def _model(self) -> CoarseModel:
+        if self.method == "fine":
+            raise InputError("the fine method has no multiscale basis. Use another method.")
+        return self._builder.build()
+
+    def _bytes(self, reference: bool) -> float:
+        is_further = reference and self.method != "fine"
+        return memory.estimate(self.plan) + (fine_bytes(self._domain) if is_further else 0)
 
     @cached_property
-    def _estimator(self) -> Estimator:
-        return Estimator(self._offline)
+    def _solver(self) -> Solver:
+        if self.method == "fine":
+            return self._fine_solver
+        return MultiscaleSolver(self._model(), self._profile)
+
+    @cached_property
+    def _fine_solver(self) -> FineSolver:
+        return FineSolver(self._domain, self.plan.asked.options("reference_"), self._profile)
 
     @cached_property
     def _no_conditions(self) -> Conditions:
         return Conditions(self._domain)
 
-    @cached_property
-    def _fine_solver(self) -> FineSolver:
-        memory.check_more(memory.reference_bytes(self._domain), self._domain.ranks)
-        return FineSolver(self._domain, self._settings.options("reference_"))
-
-    def _solve_fine(self, source: Source, conditions: Conditions) -> list[Floats]:
+    def _solve_fine(self, problem: Problem) -> FineFunction:
         with self._profile.phase("reference"):
-            return self._fine_solver.solve(source, conditions)
+            (answer,) = self._fine_solver.solve([problem])
+        return FineFunction(self._domain, answer.on, "reference")
 
-    def _solve(
-        self,
-        sources: Sequence[Source],
-        conditions: Conditions,
-        correct: bool | None,
-        projected: bool,
-    ) -> list[Solution]:
-        offline = self._offline
-        self._solves += 1
-        if self._solves == 2:  # so more are likely, and keeping all factors pays
-            offline.elements.budget.bytes += memory.spare(self._domain.ranks)
-        corrected = [source.is_rough if correct is None else correct for source in sources]
+    def _solve(self, problems: Sequence[Problem]) -> "list[Solution[MultiscaleSpace]]":
+        solver = self._solver
         with self._profile.phase("online"):
-            results = online.solve(offline, sources, conditions, corrected, projected)
-        pairs = zip(results, sources, strict=True)
-        return [Solution(self, result, source, conditions, projected) for result, source in pairs]
+            answers = solver.solve(problems)
+        return [Solution(self, self._domain, a, self._solve_fine, self._profile) for a in answers]

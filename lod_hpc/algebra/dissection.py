@@ -54,10 +54,17 @@ class Dissection:
         self.position = np.empty(size, np.int32)
         figures = np.empty(4)
         self.handle = kernels().analyse(
-            size, kept, len(centres), starts.ctypes.data, variables.ctypes.data,
-            centres.shape[1], centres.ctypes.data, leaf_size,
-            self.position.ctypes.data, figures.ctypes.data,
-        )  # fmt: skip
+            size,
+            kept,
+            len(centres),
+            starts.ctypes.data,
+            variables.ctypes.data,
+            centres.shape[1],
+            centres.ctypes.data,
+            leaf_size,
+            self.position.ctypes.data,
+            figures.ctypes.data,
+        )
         weakref.finalize(self, kernels().release, self.handle)
         self.factor_size, self.work_size, self.flops, self.widest = map(int, figures)
 
@@ -76,9 +83,12 @@ class Dissection:
         strides = np.array([len(block) for block in blocks], np.int32)
         factor = scratch.take(self.factor_size) if scratch else np.empty(self.factor_size)
         failed = kernels().factorise_blocks(
-            self.handle, addresses.ctypes.data, strides.ctypes.data,
-            factor.ctypes.data, _WORK.take(self.work_size).ctypes.data,
-        )  # fmt: skip
+            self.handle,
+            addresses.ctypes.data,
+            strides.ctypes.data,
+            factor.ctypes.data,
+            _WORK.take(self.work_size).ctypes.data,
+        )
         return Factors(self, factor, failed)
 
     def lower_triangle(self, rows: Integers, columns: Integers) -> csr_array:
@@ -92,9 +102,14 @@ class Dissection:
         """The factors, and the Schur complement on the kept variables."""
         factor, work = np.empty(self.factor_size), _WORK.take(self.work_size)
         failed = kernels().factorise_sparse(
-            self.handle, triangle.indptr.ctypes.data, triangle.indices.ctypes.data,
-            triangle.data.ctypes.data, values.ctypes.data, factor.ctypes.data, work.ctypes.data,
-        )  # fmt: skip
+            self.handle,
+            triangle.indptr.ctypes.data,
+            triangle.indices.ctypes.data,
+            triangle.data.ctypes.data,
+            values.ctypes.data,
+            factor.ctypes.data,
+            work.ctypes.data,
+        )
         half = work[: self.kept**2].reshape(self.kept, self.kept)
         return Factors(self, factor, failed), np.where(self._upper, half, half.T)
 
@@ -136,6 +151,9 @@ class Factors:
         if width:
             work = _WORK.take(self._dissection.widest * width)
             getattr(kernels(), direction)(
-                self._dissection.handle, self._factor.ctypes.data,
-                values.ctypes.data, width, work.ctypes.data,
-            )  # fmt: skip
+                self._dissection.handle,
+                self._factor.ctypes.data,
+                values.ctypes.data,
+                width,
+                work.ctypes.data,
+            )

@@ -1,5 +1,6 @@
 """Compiles the C kernels at first use, as Firedrake does its own, and loads them."""
 
+from lod_hpc.algebra.signatures import ROUTINES, SIGNATURES, SOURCES
 import ctypes
 import hashlib
 import os
@@ -16,21 +17,8 @@ from lod_hpc.support.atomic import atomic_path
 from lod_hpc.support.blas import blas_routine
 from lod_hpc.support.caches import cache_folder
 
-_SOURCES = [Path(__file__).with_name(name) for name in ("dissection.c", "scatter.c")]
 # No -march=native: the nodes of a cluster share the cache, and BLAS does the arithmetic.
 _FLAGS = ["-O3", "-funroll-loops", "-std=gnu11", "-fPIC", "-shared"]
-# Result, then arguments: p is a pointer, i an int, v nothing.
-_SIGNATURES = {
-    "use_blas": "v p",
-    "analyse": "p iiippipipp",
-    "release": "v p",
-    "factorise_blocks": "i ppppp",
-    "factorise_sparse": "i ppppppp",
-    "forward": "v pppip",
-    "backward": "v pppip",
-    "subtract_from_blocks": "v ippiipppp",
-    "add_panel": "v iipppppp",
-}
 
 
 @cache
@@ -38,11 +26,11 @@ def kernels() -> ctypes.CDLL:
     """The compiled kernels, wired to SciPy's BLAS and LAPACK."""
     library = _load()
     types = {"p": ctypes.c_void_p, "i": ctypes.c_int}
-    for name, signature in _SIGNATURES.items():
+    for name, signature in SIGNATURES.items():
         result, arguments = signature.split()
         getattr(library, name).restype = types.get(result)
         getattr(library, name).argtypes = [types[code] for code in arguments]
-    routines = [blas_routine(name) for name in ("dpotrf", "dtrsm", "dsyrk", "dgemm")]
+    routines = [blas_routine(name) for name in ROUTINES]
     library.use_blas((ctypes.c_void_p * len(routines))(*routines))
     return library
 
@@ -50,7 +38,7 @@ def kernels() -> ctypes.CDLL:
 def _load() -> ctypes.CDLL:
     """The library from the cache, which machines with other systems and compilers may share."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
-    sources = [source.read_bytes() for source in _SOURCES]
+    sources = [source.read_bytes() for source in SOURCES]
     stem = f"kernels-{platform.machine()}-{_digest(sources, _FLAGS, platform.libc_ver())}"
     target = cache_folder() / f"{stem}-{_digest(compiler, _version_of(compiler))}.so"
     # A compute node may have no compiler, and then takes what a login node has made.
@@ -71,7 +59,7 @@ def _load() -> ctypes.CDLL:
 
 
 def _compile(compiler: list[str], target: Path) -> None:
-    command = [*compiler, *_FLAGS, "-o", str(target), *map(str, _SOURCES)]
+    command = [*compiler, *_FLAGS, "-o", str(target), *map(str, SOURCES)]
     try:
         subprocess.run(command, check=True, capture_output=True, text=True)
     except (OSError, subprocess.CalledProcessError) as error:

@@ -1,5 +1,7 @@
 """PETSc solvers under the option prefixes `patch_`, `coarse_` and `reference_`."""
 
+import re
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -13,37 +15,63 @@ from lod_hpc.errors import InputError, SolverError
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.choices import SOLVER_PREFIXES
 
+SolverParameters = Mapping[str, object]
+_SOLVER_OPTION = re.compile(r"(\w+_)?(ksp|pc|mat|mg)_")
+_PACKAGES = ("mumps", "superlu", "superlu_dist", "mkl_pardiso", "pastix", "strumpack")
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
 
 
 class Options:
-    """The user's options for one prefix: `parameters`, overridden by PETSc's command line."""
+    """The user's options for one prefix.
 
-    def __init__(self, prefix: str, parameters: Mapping[str, Any] | None = None) -> None:
+    As in Firedrake, a script's command line beats its `parameters`. Both beat the rest of PETSc's
+    database, such as $PETSC_OPTIONS.
+    """
+
+    def __init__(self, prefix: str, parameters: SolverParameters | None = None) -> None:
         flat = flatten_parameters(dict(parameters or {}))
         if stray := [name for name in flat if not name.startswith(SOLVER_PREFIXES)]:
             raise InputError(
                 f"the solver parameter '{stray[0]}' belongs to no solver. Start it with "
                 "patch_, coarse_ or reference_."
             )
+        # PETSc also swallows a script's own flags, such as --patch_size.
+        database = {
+            name: value
+            for name, value in PETSc.Options().getAll().items()
+            if _SOLVER_OPTION.match(name.removeprefix(prefix)) and f"--{name}" not in sys.argv
+        }
+        typed = {name: value for name, value in database.items() if f"-{name}" in sys.argv}
         self.prefix = prefix
         self.given = {
             name.removeprefix(prefix): value
-            for name, value in (flat | PETSc.Options().getAll()).items()
+            for name, value in (database | flat | typed).items()
             if name.startswith(prefix)
         }
 
-    def check(self) -> None:
-        """Refuse an unknown solver now, on a tiny system, and not after the long work."""
-        if self.given:
-            silent = {name: value for name, value in self.given.items() if name.endswith("_type")}
-            with _inserted(self.prefix, silent), self.reporting(InputError):
-                solver = PETSc.KSP().create(PETSc.COMM_SELF)
-                solver.setOptionsPrefix(self.prefix)
-                solver.setFromOptions()
-                solver.destroy()
+    def check(self, definite: bool = True) -> None:
+        """Refuse an unknown or missing solver now, on a tiny system, not after the long work."""
+        if not self.given:
+            return
+        types = {name: value for name, value in self.given.items() if name.endswith("_type")}
+        types = {"pc_type": "cholesky" if definite else "lu"} | types
+        matrix = sequential_matrix(csr_array([[2.0, -1.0], [-1.0, 2.0]]))
+        solver = PETSc.KSP().create(PETSc.COMM_SELF)
+        with _inserted(self.prefix, types), self.reporting(InputError):
+            solver.setOptionsPrefix(self.prefix)
+            solver.setOperators(matrix)
+            solver.getPC().setFromOptions()
+            solver.setType(types.get("ksp_type", "preonly"))
+            if types["pc_type"] in ("cholesky", "lu"):  # which look for their package only now
+                solver.getPC().setUp()
+        for name, package in types.items():
+            is_packaged = name.endswith("mat_solver_type") and package in _PACKAGES
+            if is_packaged and not PETSc.Sys.hasExternalPackage(package):
+                raise InputError(f"this PETSc has no {package}. Change {self.prefix}{name}.")
+        solver.destroy()
+        matrix.destroy()
 
     @contextmanager
     def reporting(self, kind: type[Exception] = SolverError) -> Iterator[None]:
@@ -178,11 +206,13 @@ def sequential_matrix(matrix: csr_array) -> Any:
 def _inserted(prefix: str, settings: Mapping[str, Any]) -> Iterator[None]:
     """Put settings into PETSc's global database for the block only."""
     database = PETSc.Options()
-    added = [name for name in settings if prefix + name not in database]
-    for name in added:
-        database[prefix + name] = settings[name]
+    before = {name: database[prefix + name] for name in settings if prefix + name in database}
+    for name, value in settings.items():
+        database[prefix + name] = value
     try:
         yield
     finally:
-        for name in added:
+        for name in settings:
             del database[prefix + name]
+            if name in before:
+                database[prefix + name] = before[name]

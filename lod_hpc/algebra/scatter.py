@@ -1,5 +1,8 @@
 """Indexed additions in C, which NumPy would do through temporary copies."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -7,19 +10,33 @@ from lod_hpc.algebra.native import kernels
 from lod_hpc.support.arrays import Floats, Integers
 
 
-def subtract_from_blocks(
-    starts: Integers, variables: Integers, columns: Integers, values: Floats, addresses: np.ndarray
-) -> None:
-    """Subtract `values` [column, variable] from the blocks of a patch's members.
+@dataclass(frozen=True)
+class Block:
+    """On one element, the values [function, rim node] of the functions `columns`, ascending."""
 
-    `addresses` holds those of the blocks' values in its first row, of their columns in the second.
-    """
-    values, addresses = np.ascontiguousarray(values), np.ascontiguousarray(addresses)
-    columns = np.ascontiguousarray(columns, np.int64)
-    kernels().subtract_from_blocks(
-        len(starts) - 1, starts.ctypes.data, variables.ctypes.data, values.shape[1], len(columns),
-        columns.ctypes.data, values.ctypes.data, addresses[0].ctypes.data, addresses[1].ctypes.data,
-    )  # fmt: skip
+    columns: Integers
+    values: Floats
+
+
+class BlockSum:
+    """Subtracts functions on patches from `blocks`, which have room for all their columns."""
+
+    def __init__(self, blocks: Mapping[int, Block]) -> None:
+        self._blocks, self._numbers = blocks, np.array(sorted(blocks), np.int64)
+        arrays = [(blocks[n].values, blocks[n].columns) for n in self._numbers.tolist()]
+        addresses = [[array.ctypes.data for array in pair] for pair in arrays]
+        self._addresses = np.array(addresses, np.uintp).reshape(-1, 2).T
+
+    def subtract(
+        self, members: Integers, offsets: Integers, variables: Integers, part: Block
+    ) -> None:
+        """`part` is [column, variable], and the m-th member has `variables` from `offsets[m]`."""
+        values = np.ascontiguousarray(part.values)
+        columns = np.ascontiguousarray(part.columns, np.int64)
+        targets = np.ascontiguousarray(self._addresses[:, np.searchsorted(self._numbers, members)])
+        layout = (len(members), offsets.ctypes.data, variables.ctypes.data)
+        arrays = (array.ctypes.data for array in (columns, values, *targets))
+        kernels().subtract_from_blocks(*layout, values.shape[1], len(columns), *arrays)
 
 
 class UpperSum:

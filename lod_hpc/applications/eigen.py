@@ -1,23 +1,19 @@
 """The lowest eigenpairs of −div(A∇u) = λu, by LAPACK or ARPACK on rank 0."""
 
+import time
 from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy.linalg import eigh
-from scipy.sparse import csr_array, triu, vstack
+from scipy.sparse import csr_array, vstack
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
 from lod_hpc.errors import InputError, SolverError
 from lod_hpc.fields.tensors import as_matrices
 from lod_hpc.fine.function import FineFunction
-from lod_hpc.fine.solver import FineSystem
-from lod_hpc.offline import memory
-from lod_hpc.offline.galerkin import galerkin_matrix, move_rows
-from lod_hpc.offline.system import holders_of
-from lod_hpc.online.operators import combination
-from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.domain import Domain
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats
@@ -33,33 +29,15 @@ class Eigenpairs:
     modes: tuple[FineFunction, ...]
     space: MultiscaleSpace
 
+    def __repr__(self) -> str:
+        return f"Eigenpairs(values={np.array2string(self.values, precision=6, threshold=8)})"
+
     def reference(self) -> Floats:
-        """The same eigenvalues on the fine mesh, by shift-and-invert on rank 0."""
-        domain, count = self.space._domain, len(self.values)
-        ranks, values = domain.ranks, None
-        with self.space._profile.phase("reference"):
-            needed = ranks.size * memory.reference_bytes(domain) + 32 * count * self.space.fine_dofs
-            memory.check_more(needed * (ranks.rank == 0), ranks)
-            system, parts = FineSystem(domain), []
-            for form, diagonal in (
-                (domain.stiffness, 1),
-                (lambda e: domain.space(e).mass.tocoo(), 0),
-            ):
-                matrix = system.assemble(form, system.fixed, diagonal)
-                rows = csr_array(
-                    matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1])
-                )
-                parts.append(list(ranks.exchange({0: rows}).values()))
-                matrix.destroy()
-            shift, options = _shift(domain), self.space._settings.options("reference_")
-            with ranks.together():
-                if ranks.rank == 0:
-                    stiffness, mass = (csr_array(vstack(rows)) for rows in parts)
-                    free = mass.diagonal() > 0
-                    values = _lowest(
-                        stiffness[free][:, free], mass[free][:, free], count, shift, options
-                    )[0]
-        return ranks.comm.bcast(values)
+        """The same eigenvalues on the fine mesh."""
+        fine = self.space.vary(method="fine")
+        values = eigenpairs(fine, len(self.values)).values
+        self.space.seconds["reference"] += fine.seconds["assemble"] + fine.seconds["online"]
+        return values
 
 
 def eigenpairs(space: MultiscaleSpace, count: int) -> Eigenpairs:
@@ -73,32 +51,30 @@ def eigenpairs(space: MultiscaleSpace, count: int) -> Eigenpairs:
             f"the space has {space.coarse_dofs} basis functions, so no {count} eigenvalues. "
             "Ask for fewer, or use more coarse elements or a higher degree."
         )
-    offline, domain = space._offline, space._domain
-    basis, ranks, root = offline.basis, domain.ranks, holders_of(offline.basis, distributed=False)
+    domain, forms = space.plan.domain, space.operators
+    stiffness, mass = (
+        _on_root(space.assemble(form), domain) for form in (forms.stiffness(), forms.mass())
+    )
+    options = space.plan.asked.options("reference_" if space.method == "fine" else "coarse_")
+    shift, found, start = _shift(domain), None, time.perf_counter()
+    with domain.ranks.together():
+        if domain.ranks.rank == 0:
+            found = _lowest(stiffness, mass, count, shift, options)
+    values, vectors = domain.ranks.comm.bcast(found)
+    # A sign that is the same on any number of ranks, and positive for the first mode.
+    probe = space.assemble("1 + 0.3*cos(7*x)").array_r
+    vectors *= np.where(domain.ranks.concatenate(probe) @ vectors < 0, -1, 1)
+    modes = tuple(space.expand(vector) for vector in vectors.T)
+    for index, mode in enumerate(modes):
+        mode.name = f"mode_{index + 1}"
+    space.seconds["online"] += time.perf_counter() - start
+    return Eigenpairs(values, modes, space)
 
-    def condensed_mass(element: int) -> Floats:
-        extension = offline.elements[element].interior.extend(
-            np.eye(len(offline.elements[element].energy))
-        )
-        return extension.T @ (domain.space(element).mass @ extension)
 
-    with offline.profile.phase("online"):
-        mass = galerkin_matrix(basis, root, offline.profile, condensed_mass)
-        stiffness = move_rows(
-            np.array(offline.system.holders.owned, int), offline.system.upper(), root
-        )
-        values, vectors, shift = None, np.empty((0, count)), _shift(domain)
-        with ranks.together():
-            if ranks.rank == 0:
-                matrices = [csr_array(upper + triu(upper, 1).T) for upper in (stiffness, mass)]
-                options = offline.settings.options("coarse_")
-                values, vectors = _lowest(matrices[0], matrices[1], count, shift, options)
-                # A sign that is the same on any number of ranks, and positive for the first mode.
-                probe = 1 + 0.3 * np.cos(np.arange(domain.mesh.size) ** 2.0)
-                vectors *= np.where(probe @ vectors[offline.elements.first_columns[:-1]] < 0, -1, 1)
-        own = Scatter(root, np.array(basis.partition.owned, np.int64)).gather(vectors)
-        modes = [combination(offline, own[:, k], f"mode_{k + 1}") for k in range(count)]
-    return Eigenpairs(ranks.comm.bcast(values), tuple(modes), space)
+def _on_root(matrix: PETSc.Mat, domain: Domain) -> csr_array:
+    rows = csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
+    matrix.destroy()
+    return csr_array(vstack(list(domain.ranks.exchange({0: rows}).values()) or [rows]))
 
 
 def _shift(domain: Domain) -> float:

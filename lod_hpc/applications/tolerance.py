@@ -4,11 +4,14 @@ A step of the estimator's CG gains a factor of 2 to 6 for a small part of the of
 a further layer a factor of 6 for more than all of it. So parameters rise only where CG is slow.
 """
 
+import warnings
 from typing import Any
 
-from lod_hpc.errors import InputError, SolverError
-from lod_hpc.offline.memory import TooLarge
+from lod_hpc.errors import InputError, LodWarning, SolverError
+from lod_hpc.parallel.memory import TooLarge
 from lod_hpc.problem.conditions import Wells
+from lod_hpc.problem.dirichlet import BoundaryData
+from lod_hpc.problem.sources import SourceData
 from lod_hpc.solution import Solution
 from lod_hpc.space import MultiscaleSpace
 
@@ -17,11 +20,11 @@ _STEPS_BEFORE_RAISING, _MOST_STEPS = 20, 500
 
 def solve_to_tolerance(
     space: MultiscaleSpace,
-    source: Any,
+    source: SourceData,
     tolerance: float,
     *,
-    dirichlet: Any = None,
-    neumann: Any = None,
+    dirichlet: BoundaryData = None,
+    neumann: BoundaryData = None,
     wells: Wells | None = None,
 ) -> Solution:
     """A solution whose relative energy error against the fine solution is below `tolerance`.
@@ -31,7 +34,20 @@ def solve_to_tolerance(
     """
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}.")
-    space, limit = _first_space(space, tolerance), "the parameters cannot rise further"
+    with warnings.catch_warnings(action="ignore", category=LodWarning):  # of solutions on the way
+        return _solve(_first_space(space, tolerance), source, tolerance, dirichlet, neumann, wells)
+
+
+def _solve(
+    space: MultiscaleSpace,
+    source: SourceData,
+    tolerance: float,
+    dirichlet: BoundaryData,
+    neumann: BoundaryData,
+    wells: Wells | None,
+) -> Solution:
+    source = space.check(source, dirichlet=dirichlet, neumann=neumann, wells=wells)
+    limit = "the parameters cannot rise further. Loosen the tolerance, or leave more of them open"
     while True:
         solution = space.solve(source, dirichlet=dirichlet, neumann=neumann, wells=wells)
         solution = solution.improved(tolerance, _STEPS_BEFORE_RAISING)
@@ -41,32 +57,35 @@ def solve_to_tolerance(
         try:
             space = _successor(space, changes)
         except TooLarge:
-            limit = "a larger space does not fit in memory"
+            limit = (
+                "a larger space does not fit in memory. Loosen the tolerance, or use more machines"
+            )
             break
     if not _meets(solution, tolerance):
         solution = solution.improved(tolerance, _MOST_STEPS)
     if not _meets(solution, tolerance):
-        limit = "round-off allows no more" if solution.estimate().error < 1e-9 else limit
+        if solution.estimate().limited_by == "round-off" or not solution.estimate().is_reliable:
+            limit = "round-off allows no more. Loosen the tolerance, or lower the contrast"
         raise SolverError(
             f"the tolerance {tolerance:g} is not met: the error reached is "
             f"{solution.estimate().error:.2e}, with {space.method}, p = {space.degree}, "
-            f"ℓ = {space.oversampling} and {solution.cg_steps} CG steps, and {limit}. "
-            "Loosen the tolerance, or leave more parameters open."
+            f"ℓ = {space.oversampling} and {solution.cg_steps} CG steps, and {limit}."
         )
     return solution
 
 
 def _meets(solution: Solution, tolerance: float) -> bool:
-    return solution.estimate().error <= 0.9 * tolerance
+    estimate = solution.estimate()
+    return estimate.is_reliable and estimate.error <= 0.9 * tolerance
 
 
 def _first_space(space: MultiscaleSpace, tolerance: float) -> MultiscaleSpace:
-    if space._built is not None:
+    if space.is_built or space.method == "fine":
         return space
     changes: dict[str, Any] = {}
-    if "degree" in space._open and space.degree == 2 and tolerance < 1e-4:
+    if "degree" in space.plan.open and space.degree == 2 and tolerance < 1e-4:
         changes["degree"] = 3
-    if "oversampling" not in space._open:
+    if "oversampling" not in space.plan.open:
         return _successor(space, changes)
     layers = int(space.oversampling)
     if space.parameters["dimension"] < 3:
@@ -81,14 +100,20 @@ def _first_space(space: MultiscaleSpace, tolerance: float) -> MultiscaleSpace:
 
 def _raised(space: MultiscaleSpace, limited_by: str) -> dict[str, Any]:
     """The change of an open parameter that helps most, if there is any."""
-    mesh = space._domain.mesh
-    if "method" in space._open and space.method != "adapted" and space.contrast > 10:
+    mesh = space.plan.domain.mesh
+    if space.method == "fine" or limited_by == "round-off":
+        return {}
+    if "method" in space.plan.open and space.method != "adapted" and space.contrast > 10:
         return {"method": "adapted"}
     room = mesh.fewest_cells
-    if "degree" in space._open and limited_by == "resolution" and space.degree < min(room // 4, 4):
+    if (
+        "degree" in space.plan.open
+        and limited_by == "resolution"
+        and space.degree < min(room // 4, 4)
+    ):
         return {"degree": space.degree + 1}
     if (
-        "oversampling" in space._open
+        "oversampling" in space.plan.open
         and mesh.patch_sizes(int(space.oversampling)).min() < mesh.size
     ):
         return {"oversampling": int(space.oversampling) + 1}
@@ -97,8 +122,7 @@ def _raised(space: MultiscaleSpace, limited_by: str) -> dict[str, Any]:
 
 def _successor(space: MultiscaleSpace, changes: dict[str, Any]) -> MultiscaleSpace:
     """The varied space, which inherits what is open and the time spent so far."""
-    other = space.vary(**changes)
-    other._open = space._open
+    other = space.vary(**changes, tentative=True)
     for phase, seconds in space.seconds.items():
         other.seconds[phase] += seconds
     return other

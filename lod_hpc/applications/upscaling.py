@@ -38,22 +38,22 @@ def upscale(space: MultiscaleSpace, tolerance: float | None = None) -> Effective
     Each axis has Dirichlet sides of its own, so give a space with `build=False`. A `tolerance`
     bounds the solutions' energy errors. The sample is the bounding box: holes do not conduct.
     """
-    mesh = space._domain.mesh
+    mesh = space.plan.domain.mesh
     lengths, solutions, last = np.ptp(mesh.bounds, axis=0), [], space
     ends = [(f"{name}min", f"{name}max") for name in AXES[: mesh.dimension]]
     if missing := [side for pair in ends for side in pair if side not in mesh.aliases]:
         raise InputError(f"the mesh has no flat side {missing[0]}. Upscaling needs a box.")
-    for name, (inlet, outlet) in zip(AXES, ends, strict=False):
-        along = last.vary(dirichlet_sides=(inlet, outlet), build=False)
-        along._open, along._checkpoint = space._open, space._checkpoint and space._checkpoint / name
+    for name, own, (inlet, outlet) in zip(AXES, mesh.axis_names, ends, strict=False):
+        folder = space.plan.asked.checkpoint and space.plan.asked.checkpoint / name
+        along = last.vary(dirichlet_sides=(inlet, outlet), checkpoint=folder, build=False)
         drop = {inlet: 1.0, outlet: 0.0}
         if tolerance is None:
             solutions.append(along.solve(dirichlet=drop))
         else:
             solutions.append(solve_to_tolerance(along, 0.0, tolerance, dirichlet=drop))
-        last, solutions[-1].name = solutions[-1].space, f"u_{name}"
+        last, solutions[-1].name = solutions[-1].space, f"u_{own}"
     values = np.array([solution.energy for solution in solutions]) * lengths**2 / lengths.prod()
-    harmonic, arithmetic = _means(last._domain, float(lengths.prod()))
+    harmonic, arithmetic = _means(last.plan.domain, float(lengths.prod()))
     found, lower, upper = (tuple(a.tolist()) for a in (values, harmonic, arithmetic))
     return Effective(found, lower, upper, tuple(solutions))
 

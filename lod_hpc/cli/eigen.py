@@ -4,7 +4,11 @@ import numpy as np
 
 import lod_hpc
 from lod_hpc.cli import values
-from lod_hpc.cli.job import Job, Report
+from lod_hpc.cli.job import Command, Job
+from lod_hpc.cli.summary import Line, Report
+from lod_hpc.cli.flags import Flag
+from lod_hpc.cli.messages import say
+from collections.abc import Iterator
 
 
 def work(job: Job) -> Report:
@@ -12,8 +16,8 @@ def work(job: Job) -> Report:
     flags, space = job.flags, job.space
     count = values.number("count", flags.count, int)
     job.ignore("rhs", "well", "projected-load", "estimate", "tolerance")
-    if any(text != "0" for pairs in job.request.sides.values() for _, text in pairs):
-        job.say(
+    if job.request.has_boundary_data:
+        say(
             "note: eigen takes the sides from --dirichlet and --neumann, and zero for their data."
         )
     space.check(neumann=dict.fromkeys(job.request.conditions["neumann"], 0))
@@ -30,3 +34,16 @@ def work(job: Job) -> Report:
         report["eigenvalue_errors"] = (np.abs(pairs.values - fine) / scale).tolist()
     job.write(pairs.modes)
     return report | job.describe([space])
+
+
+def lines(report: Report) -> Iterator[Line]:
+    """The summary's line on each eigenvalue."""
+    errors = report.get("eigenvalue_errors")
+    for index, value in enumerate(report["eigenvalues"]):
+        yield (
+            f"eigenvalue {index + 1}",
+            f"{value:.9g}" + (f", error {errors[index]:.1e}" if errors else ""),
+        )
+
+
+COMMAND = Command("eigen", "find the lowest eigenpairs of -div(A grad u) = lambda u", work, lines, [Flag("count", "K", "how many eigenpairs (default: 6)")])

@@ -1,4 +1,4 @@
-"""What `solve`, `upscale` and `eigen` share: checks first, then the work, then the report."""
+"""What the subcommands with a space share: checks first, then the work, then the report."""
 
 import argparse
 import gc
@@ -6,30 +6,47 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import lod_hpc
-from lod_hpc.cli.summary import summarise
+from lod_hpc.cli.summary import Line, Report, summarise
+from lod_hpc.cli.flags import Flag
+from lod_hpc.cli.messages import say
+from dataclasses import dataclass
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import check_writable
 from lod_hpc.support.choices import check_output_suffix
-from lod_hpc.support.environment import check_launcher, require_firedrake
+from lod_hpc.support.environment import check_launcher, load_firedrake, require_firedrake
 
-Report = dict[str, Any]
+
+@dataclass(frozen=True)
+class Command:
+    """A subcommand: its own `flags`, its `work`, and the summary's `lines` on its results.
+
+    `choose` may give arguments of the space that the flags leave open.
+    """
+
+    name: str
+    purpose: str
+    work: Callable[["Job"], Report]
+    lines: Callable[[Report], Iterable[Line]]
+    flags: Sequence[Flag] = ()
+    choose: Callable[[argparse.Namespace], dict[str, Any]] = lambda flags: {}
 
 
 class Job:
     """One run of a subcommand: its `request`, its `space` and its `outputs`."""
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
+    def __init__(self, command: Command, arguments: argparse.Namespace) -> None:
         from mpi4py import MPI
 
         from lod_hpc.cli.request import Request
-        from lod_hpc.offline.defaults import CONTRAST_THRESHOLD
+        from lod_hpc.offline import defaults
+        from lod_hpc.parallel.folders import check_writable_by_all
         from lod_hpc.parallel.ranks import ranks_of
 
         check_launcher(MPI.COMM_WORLD)
@@ -40,31 +57,30 @@ class Job:
         with ranks_of().together():
             if self.is_root:
                 _check_outputs(self.outputs, arguments.save)
+        for name in [*self.outputs, arguments.save or ""]:
+            if name == arguments.save or name.lower().endswith(".pvd"):
+                check_writable_by_all(Path(name), ranks_of())
         self.request = Request(arguments)
+        self._coefficient = arguments.coefficient or (None if arguments.load else defaults.COEFFICIENT)
         _import_solver()
-        self.space = self.request.space()
+        self.space = self.request.space(**command.choose(arguments))
         self._seconds: dict[str, float] = {}
         for notice in self.request.notices:
-            self.say(f"note: {notice}")
-        if self.space.method != "adapted" and self.space.contrast > CONTRAST_THRESHOLD:
-            self.say(
+            say(f"note: {notice}")
+        if self.space.method in ("splod", "plod") and self.space.contrast > defaults.CONTRAST_THRESHOLD:
+            say(
                 f"hint: the contrast inside a coarse element reaches {self.space.contrast:.2g}, "
                 f"where {self.space.method} can be far off; try --method adapted."
             )
         if arguments.reference and not (arguments.dry_run or arguments.load):
             self.space.check_memory(reference=True)
 
-    def say(self, message: str) -> None:
-        """One line on stderr."""
-        if self.is_root:
-            print(f"lod-hpc: {message}", file=sys.stderr, flush=True)
-
     def ignore(self, *flags: str) -> None:
         """Tell the user which of these flags this subcommand has no use for."""
         if given := [f"--{name}" for name in flags if getattr(self.flags, name.replace("-", "_"))]:
-            self.say(f"note: {self.flags.command} does not use {', '.join(given)}.")
+            say(f"note: {self.flags.command} does not use {', '.join(given)}.")
 
-    def write(self, functions: Any, **errors: Any) -> None:
+    def write(self, functions: "lod_hpc.FineFunction | Sequence[lod_hpc.FineFunction]", **errors: Any) -> None:
         """Write all outputs."""
         start = time.perf_counter()
         for path in self.outputs:
@@ -76,7 +92,7 @@ class Job:
         space, all_statistics = spaces[-1], [one.statistics() for one in dict.fromkeys(spaces)]
         totals = all_statistics.pop()
         for earlier in all_statistics:
-            for name in ("patches_computed", "patches_restored"):
+            for name in ("patches_computed", "patches_restored", "patches_kept"):
                 totals[name] += earlier[name]
             for table in ("seconds", "flops"):
                 for phase, amount in earlier[table].items():
@@ -85,7 +101,7 @@ class Job:
         return {
             "fine_dofs": space.fine_dofs,
             "coarse_dofs": space.coarse_dofs,
-            "coefficient": self.flags.coefficient or (None if self.flags.load else "A1"),
+            "coefficient": self._coefficient,
             "contrast": space.contrast,
             **space.parameters,
             **{
@@ -100,20 +116,20 @@ class Job:
         }
 
 
-def run(command: str, arguments: argparse.Namespace) -> int:
+def run(command: Command, arguments: argparse.Namespace) -> int:
     """Run a subcommand, and print its report."""
     require_firedrake()
     start = time.perf_counter()
     with _stdout_on_stderr(arguments.json):
-        job = Job(arguments)
+        job = Job(command, arguments)
         if arguments.dry_run:
             needed = job.space.estimate_memory(reference=bool(arguments.reference))
             report: Report = {"estimated_memory_bytes": needed} | job.describe([job.space])
         else:
-            report = import_module(f"lod_hpc.cli.{command}").work(job)
+            report = command.work(job)
     report["seconds"]["total"] = time.perf_counter() - start
     if job.is_root:
-        print(json.dumps(report) if arguments.json else summarise(report), flush=True)
+        print(json.dumps(report) if arguments.json else summarise(report, command.lines), flush=True)
     if arguments.json and sys.argv[1:]:
         os.dup2(2, 1)  # options such as -log_view make PETSc print at exit
     return 0
@@ -123,6 +139,7 @@ def _import_solver() -> None:
     """Firedrake's million objects live to the end, and collecting among them costs seconds."""
     if "firedrake" not in sys.modules:
         gc.disable()
+        load_firedrake()
         import_module("lod_hpc.space")
         gc.freeze()
         gc.enable()

@@ -1,5 +1,6 @@
 """The entry point: it parses, dispatches, and turns errors into one message and a status."""
 
+from lod_hpc.cli.messages import printing_warnings
 import os
 import sys
 import traceback
@@ -21,7 +22,8 @@ def main(words: Sequence[str] | None = None) -> int:
 
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
-        with catching_stop_signals() if getattr(arguments, "checkpoint", None) else nullcontext():
+        has_checkpoint = getattr(arguments, "checkpoint", None)
+        with catching_stop_signals() if has_checkpoint else nullcontext(), printing_warnings():
             return int(arguments.run(arguments))
     except Interrupted as stop:
         return _fail(str(stop), _TRY_AGAIN)

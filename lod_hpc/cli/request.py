@@ -1,5 +1,8 @@
 """The flags that describe a problem, as a space and the arguments of its solves."""
 
+from lod_hpc.cli.messages import say
+from lod_hpc.geometry.box import Box
+from lod_hpc.offline import defaults
 import argparse
 import re
 from typing import Any
@@ -16,7 +19,6 @@ from lod_hpc.fields.generators import PAPER_COEFFICIENTS, PAPER_SOURCE
 from lod_hpc.fields.grid import GridField
 from lod_hpc.files import is_data_file, read_field
 
-_DEFAULT_FINE = {1: 512, 2: 512, 3: 32}
 _REGION_VALUES = re.compile(r"[^=,<>!()]+=[^=,]+(,[^=,<>!()]+=[^=,]+)*")
 
 
@@ -59,8 +61,8 @@ class Request:
         self.notices: list[str] = []
         self._read_data()
 
-    def space(self) -> "lod_hpc.MultiscaleSpace":
-        """The space, loaded or not yet built."""
+    def space(self, **chosen: Any) -> "lod_hpc.MultiscaleSpace":
+        """The space, loaded or not yet built. `chosen` arguments stand in for missing flags."""
         flags = self.arguments
         shared = {
             "coarse_solve": flags.coarse_solve or "auto",
@@ -73,11 +75,11 @@ class Request:
             return space
         return lod_hpc.MultiscaleSpace(
             flags.mesh or self._box(),
-            "A1" if self.coefficient is None else self.coefficient,
+            defaults.COEFFICIENT if self.coefficient is None else self.coefficient,
             None if self.refine is None else 2**self.refine,
             self.degree,
             self.oversampling,
-            flags.method or "auto",
+            flags.method or chosen.get("method", "auto"),
             dirichlet_sides="all" if self.dirichlet_sides is None else self.dirichlet_sides,
             patch_solver=flags.patch_solver or "condensed",
             checkpoint=flags.checkpoint,
@@ -87,8 +89,18 @@ class Request:
 
     def sources(self, dimension: int) -> list[tuple[str, Any]]:
         """The text of each source, and the source."""
-        default = PAPER_SOURCE if dimension == 2 else "1"
+        default = defaults.source(dimension)
+        if not self._sources and (self.conditions["wells"] or self.has_boundary_data):
+            say(
+                f"warning: no --rhs is given, so the default source {default} acts beside your "
+                "boundary data and wells. Give --rhs 0 for no source."
+            )
         return self._sources or [(default, default)]
+
+    @property
+    def has_boundary_data(self) -> bool:
+        """Whether any side is given a value or a flux other than zero."""
+        return any(text != "0" for pairs in self.sides.values() for _, text in pairs)
 
     def _check_combination(self) -> None:
         flags = self.arguments
@@ -147,10 +159,9 @@ class Request:
         return grid
 
     def _named_dimension(self) -> int | None:
-        lists = [value for value in (self.fine, self.coarse, self.size) if isinstance(value, list)]
-        return self.dimension or max(map(len, lists), default=None)
+        return defaults.named_dimension(Box(self.coarse, self.size, self.fine, None, self.dimension))
 
-    def _box(self) -> "lod_hpc.Box":
+    def _box(self) -> Box:
         fine = self.fine
         size: Any = self.size
         grids = [source for _, source in self._sources if isinstance(source, GridField)]
@@ -159,8 +170,8 @@ class Request:
             if grids and dimension in (None, len(grids[0].shape)):
                 fine, size = fine or list(grids[0].shape), size or grids[0].size
                 dimension = len(grids[0].shape)
-            fine = fine or _DEFAULT_FINE[dimension or 2]
-        return lod_hpc.Box(
+            fine = fine or defaults.fine_cells(dimension)
+        return Box(
             self.coarse, size, fine, dimension=self.dimension or (dimension if grids else None)
         )
 

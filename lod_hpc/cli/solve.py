@@ -3,15 +3,24 @@
 from typing import Any
 
 import lod_hpc
-from lod_hpc.cli.job import Job, Report
+from lod_hpc.cli.job import Command, Job
+from lod_hpc.cli.summary import Line, Report, counted, side_name, supported
+from collections.abc import Iterator
+
+_LIMITS = {
+    "oversampling": "limited by ℓ: raise --oversampling",
+    "resolution": "limited by p and H: raise --degree or --coarse",
+    "iterations": "limited by the iterations: give a --tolerance",
+    "round-off": "limited by round-off",
+}
 
 
 def work(job: Job) -> Report:
     """Solve for each source, and write the outputs."""
     flags, request, space = job.flags, job.request, job.space
-    texts, sources = zip(*request.sources(space.parameters["dimension"]), strict=True)
-    for source in sources:
-        space.check(source, **request.conditions)
+    texts, given = zip(*request.sources(space.parameters["dimension"]), strict=True)
+    data = {"projected_load": bool(flags.projected_load), **request.conditions}
+    sources = [space.check(source, **data) for source in given]
 
     solutions: list[lod_hpc.Solution] = []
     if request.tolerance is not None:
@@ -23,9 +32,7 @@ def work(job: Job) -> Report:
     if flags.save:
         space.save(flags.save)
     if request.tolerance is None:
-        solutions = space.solve_many(
-            sources, projected_load=bool(flags.projected_load), **request.conditions
-        )
+        solutions = space.solve_many(sources, **data)
 
     by_default = not (flags.json or flags.reference or flags.projected_load)
     estimates = (flags.estimate or by_default or request.tolerance) and not flags.no_estimate
@@ -70,3 +77,34 @@ def _conditions(job: Job, sides: list[str]) -> dict[str, str]:
             flux = neumann.get(side, neumann.get("all"))
             described[side] = "no-flow" if flux is None else f"Neumann {flux}"
     return described
+
+
+def lines(report: Report) -> Iterator[Line]:
+    """The summary's lines on each solution."""
+    for solution in report.get("solutions", [report]):
+        yield from _solution(solution, report)
+
+
+def _solution(solution: Report, report: Report) -> Iterator[Line]:
+    yield "source", solution["rhs"]
+    boundary, fluxes = report["boundary"], solution["boundary_flux"]
+    width, largest = max(map(len, boundary.values())), max(map(abs, fluxes.values()))
+    error = solution.get("energy_error", solution.get("estimated_error"))
+    for side, flux in fluxes.items():
+        digits = supported(flux, error and flux and error * largest / abs(flux), 6)
+        yield f"side {side_name(side, report)} ", f"{boundary[side]:<{width}}   outflow {digits}"
+    yield "energy", supported(solution["energy"], error)
+    if "tolerance" in solution:
+        steps = solution["cg_steps"]
+        finish = (
+            f"finished with {counted(steps, 'CG step')}" if steps else "in the multiscale space"
+        )
+        yield "tolerance", f"{solution['tolerance']:g} met, {finish}"
+    if "estimated_error" in solution:
+        limit = "" if "tolerance" in solution else f", {_LIMITS[solution['limited_by']]}"
+        yield "estimated error", f"{solution['estimated_error']:.2e} in energy{limit}"
+    if "energy_error" in solution:
+        yield "error", f"{solution['energy_error']:.2e} in energy, {solution['l2_error']:.2e} in L²"
+
+
+COMMAND = Command("solve", "solve -div(A grad u) = f", work, lines)

@@ -1,7 +1,9 @@
 """`lod-hpc upscale`."""
 
 import lod_hpc
-from lod_hpc.cli.job import Job, Report
+from lod_hpc.cli.job import Command, Job
+from lod_hpc.cli.summary import Line, Report, supported
+from collections.abc import Iterator
 from lod_hpc.errors import InputError
 
 
@@ -19,7 +21,7 @@ def work(job: Job) -> Report:
         "harmonic_mean": effective.harmonic,
         "arithmetic_mean": effective.arithmetic,
     }
-    estimates = flags.estimate or job.request.tolerance
+    estimates = flags.estimate or job.request.tolerance or not (flags.json or flags.no_estimate)
     if estimates:
         report["estimated_error"] = effective.estimate()
     if flags.reference:
@@ -34,3 +36,19 @@ def work(job: Job) -> Report:
         estimate=[solution.estimate() for solution in solutions if estimates],
     )
     return report | job.describe([job.space, *(solution.space for solution in solutions)])
+
+
+def lines(report: Report) -> Iterator[Line]:
+    """The summary's line on each axis."""
+    for axis, value in enumerate(report["effective"]):
+        error = report["estimated_error"][axis] if "estimated_error" in report else None
+        text = f"{supported(value, error, 7)}, between {report['harmonic_mean'][axis]:.5g} (harmonic) and "
+        text += f"{report['arithmetic_mean'][axis]:.5g} (arithmetic)"
+        if "estimated_error" in report:
+            text += f", estimated error {report['estimated_error'][axis]:.1e}"
+        if "effective_error" in report:
+            text += f", error {report['effective_error'][axis]:.1e}"
+        yield f"effective {report['axes'][axis]}", text
+
+
+COMMAND = Command("upscale", "find the effective conductivity of a box along each axis", work, lines)

@@ -1,7 +1,6 @@
 """The patch problem on the skeleton, S^patch t = rim rows of S_K v, which is positive definite."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -9,42 +8,40 @@ from scipy.sparse import coo_array, csr_array
 from lod_hpc.algebra.dissection import Scratch
 from lod_hpc.algebra.factor_solver import FactorSolver
 from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
-from lod_hpc.correctors.element import Element
-from lod_hpc.correctors.seed import Seed
-from lod_hpc.geometry.patches import Layout, Patch
+from lod_hpc.correctors.patch import PatchProblem
+from lod_hpc.geometry.patches import Layout
 from lod_hpc.support.arrays import Floats
+from lod_hpc.support.profile import Profile
 
 
 class CondensedSolver:
     """Solves by nested dissection along the coarse faces, or as the `patch_` options say."""
 
-    def __init__(self, options: Options) -> None:
-        self.flops = 0.0
-        self._options, self._scratch = options, Scratch()
-        self._factorised: tuple[Any, ...] = ()
+    def __init__(self, options: Options, profile: Profile) -> None:
+        self._options, self._profile, self._scratch = options, profile, Scratch()
+        self._factorised: tuple[object, ...] = ()
         self._solver: LinearSolver | FactorSolver | None = None
 
-    def solve(
-        self, patch: Patch, layout: Layout, elements: Mapping[int, Element], centre: int, seed: Seed
-    ) -> Floats:
-        members = [elements[member] for member in patch.members.tolist()]
+    def solve(self, problem: PatchProblem) -> Floats:
+        layout, start, members = problem.layout, problem.start, problem.members
         # Patches that cover the same elements, as all do in the ideal method, share their factors.
         if self._solver is None or self._factorised != (layout, *members):
             self._factorised = (layout, *members)
             self._set_up(layout, [member.energy for member in members])
         assert self._solver is not None
-        element = elements[centre]
-        forces = seed.states @ element.energy[:, : element.rim]
-        if seed.loads is not None:
-            forces -= element.interior.condense(seed.loads)[0][: element.rim].T
-        variables = layout.of(patch.place_of(centre))
-        loads = np.zeros((len(forces), layout.size))
+        element, variables = members[problem.place], layout.of(problem.place)
+        forces = start.states @ element.energy[:, : element.rim]
+        if start.loads is not None:
+            forces -= element.interior.condense(start.loads)[0][: element.rim].T
+        if start.balance is not None:
+            forces -= start.balance
+        loads = np.zeros(problem.shape)
         loads[:, variables[variables >= 0]] = forces[:, variables >= 0]
-        self.flops += 2.0 * len(loads) * layout.dissection.factor_size
+        self._profile.flops["patches"] += 2.0 * len(loads) * layout.dissection.factor_size
         return self._solver.solve(loads.T).T
 
     def _set_up(self, layout: Layout, blocks: Sequence[Floats]) -> None:
-        self.flops += layout.dissection.flops
+        self._profile.flops["patches"] += layout.dissection.flops
         if self._options.given:
             if self._solver is not None:
                 self._solver.destroy()

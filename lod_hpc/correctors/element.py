@@ -113,6 +113,13 @@ class Element:
         entries = stiffness_entries(self.space.shape, self.coefficient)
         return dissection_of(self.lattice).factorise_sparse(_triangle(self.lattice), entries)
 
+    def add_moments(self, rows: Floats, factors: Factors, schur: Floats) -> None:
+        """Extend B_K, given the result of `factorise`. Only for an element that is not in use."""
+        if self._interior is not None:
+            self._budget.bytes += interior_bytes(self.lattice, self.count)
+        self.extra, self._energy, self._interior = np.vstack([self.extra, rows]), None, None
+        self.constrain(factors, schur)
+
     def constrain(self, factors: Factors, schur: Floats) -> Interior:
         """Add the moments to the result of `factorise`, and keep what the budget permits."""
         interior = Interior(factors, self.moments)

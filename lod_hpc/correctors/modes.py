@@ -2,8 +2,9 @@
 
 Among the fine functions on K whose moments against V_H vanish, solve a_K(ψ, w) = λ (aψ, w).
 Each mode below a quarter of the lowest λ for a constant coefficient adds the moment (aψ, ·).
-The weight a is A's smallest eigenvalue once K is mapped to a cube or a regular simplex, so the
-cut-off depends neither on units nor on stretching. The weighted mass matrix is lumped.
+The weight a follows A's largest eigenvalue once K is mapped to a cube or a regular simplex, so the
+modes also find what conducts in one direction only, and the cut-off depends on no units.
+The weighted mass matrix is lumped.
 """
 
 from functools import cache
@@ -20,43 +21,45 @@ from lod_hpc.geometry.shape import Shape
 from lod_hpc.support.arrays import Floats
 
 _CUTOFF_DIVISOR = 4.0
+_MILD_ANISOTROPY = 4.0  # a ratio of eigenvalues that needs no modes
 _ITERATIONS, _FIRST_BLOCK, _SPARE = 3, 8, 3
 # A mode with less of its norm on the inner nodes cannot be set independently of the rim.
 _LEAST_INNER_SHARE = 0.02
 
 
-def weight(shape: Shape, coefficient: Floats) -> Floats:
-    """a, for each fine cell."""
+def weights(shape: Shape, coefficient: Floats) -> tuple[Floats, Floats]:
+    """For each fine cell, the smallest eigenvalue of the mapped A, and the weight a."""
     inverse = _regular_edges(shape.cell).T @ np.linalg.inv(shape.jacobian)
     metric = inverse.T @ inverse
     if coefficient.ndim == 1:
-        return coefficient * np.linalg.eigvalsh(metric)[0]
-    if coefficient.ndim == 2 and not np.triu(metric, 1).any():
-        return (coefficient * np.diag(metric)).min(axis=1)
-    matrices = inverse @ as_matrices(coefficient, shape.cell.dimension) @ inverse.T
-    return np.linalg.eigvalsh(matrices)[:, 0]
+        eigenvalues = np.outer(coefficient, np.linalg.eigvalsh(metric))
+    elif coefficient.ndim == 2 and not np.triu(metric, 1).any():
+        eigenvalues = coefficient * np.diag(metric)
+    else:
+        matrices = inverse @ as_matrices(coefficient, shape.cell.dimension) @ inverse.T
+        eigenvalues = np.linalg.eigvalsh(matrices)
+    smallest = eigenvalues.min(axis=1)
+    return smallest, np.maximum(smallest, eigenvalues.max(axis=1) / _MILD_ANISOTROPY)
 
 
-def contrast(shape: Shape, coefficient: Floats) -> float:
-    """The ratio of the largest to the smallest weight in the element."""
-    weights = coefficient if coefficient.ndim == 1 else weight(shape, coefficient)
-    return float(weights.max() / weights.min())
-
-
-def adapt(element: Element) -> None:
-    """Give a fresh element its extra moments."""
-    weights = weight(element.space.shape, element.coefficient)
+def adapt(element: Element, anisotropic: bool = True) -> None:
+    """Give a fresh element its extra moments. Unless `anisotropic`, a is the least eigenvalue."""
+    smallest, weight = weights(element.space.shape, element.coefficient)
+    weight = weight if anisotropic else smallest
     # λ is at least the constant coefficient's over the contrast, so then no mode is low enough.
-    if weights.max() <= _CUTOFF_DIVISOR * weights.min():
-        return
+    if weight.max() > _CUTOFF_DIVISOR * smallest.min():
+        cutoff = lowest_eigenvalue(element.lattice, element.space.degree) / _CUTOFF_DIVISOR
+        add_modes(element, weight, cutoff)
+
+
+def add_modes(element: Element, weight: Floats, cutoff: float) -> None:
+    """Add a moment for each mode below `cutoff` that the element's moments cannot see."""
     factors, schur = element.factorise()
-    cutoff = _lowest_eigenvalue(element.lattice, element.space.degree) / _CUTOFF_DIVISOR
-    roots = _root_masses(element.space, weights)
-    _, modes = _lowest_modes(Interior(factors, element.space.moments), schur, roots, cutoff)
-    rows = _independent(modes, element.space.moments / roots, element.rim).T * roots
-    scale = np.linalg.norm(element.space.moments[0])
-    element.extra = rows * (scale / np.linalg.norm(rows, axis=1, keepdims=True))
-    element.constrain(factors, schur)
+    roots, moments = _root_masses(element.space, weight), element.moments
+    _, modes = _lowest_modes(Interior(factors, moments), schur, roots, cutoff)
+    rows = _independent(modes, moments / roots, element.rim).T * roots
+    rows *= np.linalg.norm(moments[0]) / np.linalg.norm(rows, axis=1, keepdims=True)
+    element.add_moments(rows, factors, schur)
 
 
 def _root_masses(space: LocalSpace, weights: Floats) -> Floats:
@@ -103,7 +106,7 @@ def _independent(modes: Floats, moments: Floats, rim: int) -> Floats:
 
 
 @cache
-def _lowest_eigenvalue(lattice: Lattice, degree: int) -> float:
+def lowest_eigenvalue(lattice: Lattice, degree: int) -> float:
     """λ for A = 1 on the regular cell: about 4π² on a square for p = 1."""
     space = LocalSpace(Shape(lattice, lattice.cell.corners @ _regular_edges(lattice.cell)), degree)
     ones = np.ones(len(lattice.cells))

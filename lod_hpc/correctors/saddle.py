@@ -3,8 +3,7 @@
 It is slow and plain, shares no algebra with the condensed form, and so serves as its judge.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
@@ -13,24 +12,25 @@ from scipy.sparse import block_array, block_diag, coo_array, csr_array, diags_ar
 from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
 from lod_hpc.correctors.bubbles import with_moments
 from lod_hpc.correctors.element import Element
-from lod_hpc.correctors.seed import Seed
+from lod_hpc.correctors.patch import PatchProblem
 from lod_hpc.forms.stiffness import Forms, numbered_mesh, stiffness_matrix
-from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.problem.domain import Domain
+from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.geometry.numbering import Numbering
+from lod_hpc.geometry.patches import Layout
 from lod_hpc.support.arrays import Floats, offsets_of, ranges
 
 
 class LocalMesh:
     """The fine mesh of the elements that this rank knows, from which patches are cut."""
 
-    def __init__(self, domain: Domain, elements: list[int]) -> None:
-        mesh = domain.mesh
-        numbers = [domain.fine_numbering.of(element) for element in elements]
+    def __init__(self, mesh: CoarseMesh, elements: list[int]) -> None:
+        numbering = Numbering(mesh)
+        numbers = [numbering.of(element) for element in elements]
         known = np.unique(np.concatenate(numbers))
         self.nodes = {e: np.searchsorted(known, n) for e, n in zip(elements, numbers, strict=True)}
         parts = [self.nodes[element][mesh.lattice(element).cells] for element in elements]
-        starts = offsets_of([len(part) for part in parts])
-        self._cell_ranges = {e: starts[i : i + 2] for i, e in enumerate(elements)}
+        offsets = offsets_of([len(part) for part in parts])
+        self._cell_ranges = {e: offsets[i : i + 2] for i, e in enumerate(elements)}
         self._cells, self._dimension = np.concatenate(parts), mesh.dimension
         self._mesh = numbered_mesh(mesh.cell, self._cells, mesh.dimension)
         self._whole, self._labels = Forms(self._mesh, self._cells), 0
@@ -58,50 +58,48 @@ class LocalMesh:
 
 
 class SaddleSolver:
-    """Solves by LU factorisation, or as the `patch_` options say."""
+    """Solves by LU factorisation, or as the `patch_` options say, on the `covered` elements."""
 
-    def __init__(self, domain: Domain, options: Options) -> None:
-        self.flops = 0.0
-        self._domain, self._options = domain, options
+    def __init__(self, mesh: CoarseMesh, covered: list[int], options: Options) -> None:
+        self._mesh, self._covered, self._options = mesh, covered, options
         self._local: LocalMesh | None = None
         self._layout: Layout | None = None
         self._members: list[int] = []
-        self._solver: Any = None
+        self._solver: LinearSolver | None = None
 
-    def solve(
-        self, patch: Patch, layout: Layout, elements: Mapping[int, Element], centre: int, seed: Seed
-    ) -> Floats:
-        members = patch.members.tolist()
+    def solve(self, problem: PatchProblem) -> Floats:
+        layout, start, members = problem.layout, problem.start, problem.patch.members.tolist()
         if layout is not self._layout:
-            if self._local is None or not set(members) <= self._local.nodes.keys():
-                self._local = LocalMesh(self._domain, sorted(elements))
+            self._local = self._local or LocalMesh(self._mesh, self._covered)
             self._forms = self._local.submesh(members)
         if (layout, members) != (self._layout, self._members):
             self._layout, self._members = layout, members
-            self._set_up(layout, [elements[member] for member in members])
+            self._set_up(layout, problem.members)
+        assert self._solver is not None
 
-        element = elements[centre]
-        functions = with_moments(element.space, element.extra, seed.states)
+        element, first = problem.members[problem.place], self._offsets[problem.place]
+        functions = with_moments(element.space, element.extra, start.states)
         forces = stiffness_matrix(element.space.shape, element.coefficient) @ functions.T
-        if seed.loads is not None:
-            forces -= seed.loads
-        start = self._starts[patch.place_of(centre)]
-        unknowns = self._unknown[start : start + element.lattice.size]
+        if start.loads is not None:
+            forces -= start.loads
+        if start.balance is not None:
+            forces[: element.rim] -= start.balance.T
+        unknowns = self._unknown[first : first + element.lattice.size]
         loads = np.zeros((len(self._scale), len(functions)))
         loads[unknowns[unknowns >= 0]] = forces[unknowns >= 0]
         solutions = self._scale * self._solver.solve(self._scale * loads)
         return solutions[: layout.size].T.copy()
 
-    def _set_up(self, layout: Layout, members: list[Element]) -> None:
+    def _set_up(self, layout: Layout, members: Sequence[Element]) -> None:
         # The unknowns: the layout's skeleton nodes, then the inner nodes, then the multipliers.
-        self._starts = offsets_of([member.lattice.size for member in members])
-        self._unknown, size = np.empty(self._starts[-1], np.int64), layout.size
+        self._offsets = offsets_of([member.lattice.size for member in members])
+        self._unknown, size = np.empty(self._offsets[-1], np.int64), layout.size
         for place, member in enumerate(members):
             inner = size + np.arange(member.lattice.size - member.rim)
-            self._unknown[slice(*self._starts[place : place + 2])] = [*layout.of(place), *inner]
+            self._unknown[slice(*self._offsets[place : place + 2])] = [*layout.of(place), *inner]
             size += len(inner)
 
-        self._forms.move(np.concatenate([self._domain.nodes(member) for member in self._members]))
+        self._forms.move(np.concatenate([self._mesh.nodes(member) for member in self._members]))
         entries = self._forms.stiffness(
             np.concatenate([member.coefficient for member in members]),
             all(member.space.shape.is_affine for member in members),
@@ -111,7 +109,7 @@ class SaddleSolver:
         stiffness = coo_array((entries[free], (rows[free], columns[free])), (size, size)).tocsr()
         (kept,) = np.nonzero(self._unknown >= 0)
         select = coo_array(
-            (np.ones(len(kept)), (kept, self._unknown[kept])), (self._starts[-1], size)
+            (np.ones(len(kept)), (kept, self._unknown[kept])), (self._offsets[-1], size)
         )
         moments = block_diag([member.moments for member in members], "csr") @ select
 

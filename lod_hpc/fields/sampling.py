@@ -17,9 +17,13 @@ PointsOf = Callable[[int], Floats]
 
 
 class Field(ABC):
-    """A function on the domain. One that `is_cellwise` is constant in each fine cell."""
+    """A function on the domain.
 
-    is_cellwise = False
+    One that `is_cellwise` is constant in each fine cell, and one that `is_fixed` gives the same
+    values whatever the user changes later.
+    """
+
+    is_cellwise = is_fixed = False
 
     @abstractmethod
     def sample(self, elements: Sequence[int], points_of: PointsOf) -> Iterator[Floats]:
@@ -36,6 +40,8 @@ class Field(ABC):
 class Constant(Field):
     """The same number everywhere."""
 
+    is_fixed = True
+
     def __init__(self, value: float) -> None:
         self.value = value
 
@@ -46,8 +52,8 @@ class Constant(Field):
 class Pointwise(Field):
     """A function of points [point, axis] that each rank can evaluate alone."""
 
-    def __init__(self, function: Callable[[Floats], Floats]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[[Floats], Floats], is_fixed: bool = False) -> None:
+        self._function, self.is_fixed = function, is_fixed
 
     def sample(self, elements: Sequence[int], points_of: PointsOf) -> Iterator[Floats]:
         return (self._function(points_of(i)) for i in range(len(elements)))

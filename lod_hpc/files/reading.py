@@ -44,9 +44,9 @@ def read_field(
         floor: zeros and smaller positive values are lifted to this one.
         window: half-open cell ranges on the file's axes, such as {"z": (35, 36)}.
         dimension: settles array shapes such as (n, 2, 2).
-        comm: the ranks that make this call together. By default all of them if mpi4py's MPI
-            has been imported, else this one. Text is parsed on the first and sent to the
-            others. Binary files stay open and are read by window.
+        comm: the ranks that make this call together. Text is then parsed on the first and sent
+            to the others. By default each rank reads for itself, so ranks may name different
+            files. Binary files are read by window.
 
     Raises:
         InputError: on every rank. Damage deep in a binary file, or a label there with no
@@ -76,7 +76,6 @@ def read_field(
         reader = binary_reader(file, options) or read_text_format
         return _field_of(reader(file, options), file, options, dimension)
 
-    comm = _world() if comm is None else comm
     if comm is None or comm.size == 1:
         return parse_if_text() or open_binary()
 
@@ -90,12 +89,6 @@ def read_field(
     if isinstance(outcome, InputError):
         raise outcome
     return outcome
-
-
-def _world() -> Any:
-    """All ranks, if MPI is running. Starting it just to read a file would take too long."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
 def _attempt(action: Callable[[], GridField | None]) -> Any:

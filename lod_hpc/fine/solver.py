@@ -1,95 +1,120 @@
-"""The fine problem itself, assembled from the same element matrices: the judge of a solution."""
+"""The fine problem itself, from the same element matrices: the judge of a solution."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import coo_array
 
 from lod_hpc.algebra.petsc import LinearSolver, Options
-from lod_hpc.parallel.partition import Partition
-from lod_hpc.parallel.scatter import Scatter
-from lod_hpc.problem.conditions import Conditions
+from lod_hpc.fine.answer import Answer, Estimate, Problem
+from lod_hpc.fine.operator import FineOperator
+from lod_hpc.fine.system import FineSystem
+from lod_hpc.parallel.memory import check_more
+from lod_hpc.problem.dirichlet import side_lifts
 from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.grid import ValuesOn
 from lod_hpc.problem.sources import Source
-from lod_hpc.support.arrays import Floats, join, offsets_of
+from lod_hpc.support.arrays import Floats
+from lod_hpc.support.profile import Profile
 
 
-class FineSystem:
-    """Distributed matrices and vectors on all fine nodes. A local vector has the nodes of the
-    owned elements end to end, and `fixed` marks the Dirichlet nodes in it.
-    """
-
-    def __init__(self, domain: Domain) -> None:
-        self.domain, numbering = domain, domain.fine_numbering
-        self._numbers = [numbering.of(element) for element in domain.owned]
-        self._starts = offsets_of([len(numbers) for numbers in self._numbers])
-        self.partition = Partition(domain.ranks, numbering.cuts(domain.partition.cuts))
-        self.numbers = join(self._numbers, np.int64)
-        self.scatter = Scatter(self.partition, self.numbers)
-        self.fixed = np.zeros(len(self.numbers), bool)
-        for element, fixed in zip(domain.owned, self.split(self.fixed), strict=True):
-            rim = domain.boundary.fixed[domain.mesh.rim_entities(element)]
-            fixed[: len(rim)] = rim
-
-    def split(self, local: np.ndarray) -> list[np.ndarray]:
-        """The parts of a local vector by element."""
-        return np.split(local, self._starts[1:])[:-1]
-
-    def assemble(self, form: Callable[[int], coo_array], fixed: np.ndarray, diagonal: float) -> Any:
-        """The sum of element matrices. The `fixed` nodes keep only their diagonal, scaled."""
-        rows, columns, entries = [], [], []
-        parts = zip(self.domain.owned, self._numbers, self.split(fixed), strict=True)
-        with self.domain.ranks.together():
-            for element, numbers, is_fixed in parts:
-                local = form(element)
-                free = ~(is_fixed[local.row] | is_fixed[local.col])
-                kept = free | (local.row == local.col)
-                rows.append(numbers[local.row[kept]].astype(PETSc.IntType))
-                columns.append(numbers[local.col[kept]].astype(PETSc.IntType))
-                entries.append((local.data * np.where(free, 1, diagonal))[kept])
-        sizes = (len(self.partition.owned), self.domain.fine_numbering.size)
-        matrix = PETSc.Mat().create(self.domain.ranks.public)
-        PETSc.garbage_cleanup(matrix.comm)  # what earlier spaces left behind
-        matrix.setSizes((sizes, sizes))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(join(rows, PETSc.IntType), join(columns, PETSc.IntType))
-        matrix.setValuesCOO(join(entries))
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix
+def fine_bytes(domain: Domain) -> float:
+    """This rank's share of the fine matrix and its Cholesky factors."""
+    nodes = float(domain.grid.numbering.size)
+    per_node = [300, 500 + 36 * np.log2(nodes), 2000 + 100 * nodes ** (1 / 3)]
+    return nodes * per_node[domain.mesh.dimension - 1] / domain.ranks.size
 
 
 class FineSolver:
-    """Solves the fine problem by Cholesky factorisation, or as the `reference_` options say."""
+    """The `Solver` with the nodal basis. It factorises, or does as `reference_` options say."""
 
-    def __init__(self, domain: Domain, options: Options) -> None:
-        self._system = system = FineSystem(domain)
-        # Without a Dirichlet side one node is held, and the mean is taken away afterwards.
-        self._fixed = system.fixed if domain.boundary.sides else system.numbers == 0
-        self._solver = LinearSolver(system.assemble(domain.stiffness, self._fixed, 1), options)
+    def __init__(self, domain: Domain, options: Options, profile: Profile) -> None:
+        check_more(fine_bytes(domain), domain.ranks)
+        self.domain, self._options, self._profile = domain, options, profile
+        self._system = FineSystem(domain)
 
-    def solve(self, source: Source, conditions: Conditions) -> list[Floats]:
-        """The nodal values on each owned element. Collective."""
-        system, domain = self._system, self._system.domain
-        data, densities = conditions.dirichlet.values(), source.densities()
-        loads, lift = np.zeros((2, len(system.numbers)))
-        integrals = np.zeros(2)
-        parts = zip(domain.owned, densities, system.split(loads), system.split(lift), strict=True)
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self._system.sizes
+
+    def matrix(self, operator: FineOperator) -> PETSc.Mat:
+        return self._system.assemble(operator)
+
+    def restrict(self, source: Source) -> Floats:
+        return self._system.restrict(source.loads)
+
+    def expand(self, coefficients: Floats) -> ValuesOn:
+        return self._system.expand(coefficients).__getitem__
+
+    def solve(self, problems: Sequence[Problem]) -> list[Answer]:
+        return [self._solve(problem) for problem in problems]
+
+    def _solve(self, problem: Problem) -> Answer:
+        domain, conditions = self.domain, problem.conditions
+        data, excess = conditions.dirichlet.values(), conditions.excess(*problem.source.integrals())
+        loads, lifts, residuals = {}, {}, {}
         with domain.ranks.together():
-            for element, density, load, values in parts:
-                space = domain.space(element)
-                integrals += density @ space.weights, np.abs(density) @ space.weights
-                load += space.load(density) + conditions.loads.get(element, 0)
+            for element, load in problem.source.loads.items():
+                load = (
+                    load + conditions.loads.get(element, 0) - excess * domain.space(element).masses
+                )
+                loads[element] = residuals[element] = load
+                lifts[element] = np.zeros(len(load))
                 if element in data and data[element].any():
-                    values[: len(data[element])] = data[element]
-                    load -= domain.stiffness(element) @ values
-        masses = join([domain.space(element).masses for element in domain.owned])
-        loads -= conditions.excess(*integrals) * masses
-        loads[self._fixed] = 0
-        solved = self._solver.solve(system.scatter.add(loads)[:, None])[:, 0]
-        solution = system.scatter.gather(solved) + lift + conditions.dirichlet.offset
+                    lifts[element][: len(data[element])] = data[element]
+                    residuals[element] = load - domain.forces(element, lifts[element])
+        unknowns = self._linear_solver.solve(self._system.restrict(residuals)[:, None])[:, 0]
+        values, offset = self._system.expand(unknowns), conditions.dirichlet.offset
         if not domain.boundary.sides:
-            integral, volume = domain.ranks.sum([masses @ solution, masses.sum()])
-            solution -= integral / volume
-        return system.split(solution)
+            masses = {element: domain.space(element).masses for element in domain.owned}
+            sums = sum((np.array([m @ values[e], m.sum()]) for e, m in masses.items()), np.zeros(2))
+            offset = -np.divide(*domain.ranks.sum(sums))
+        values = {element: values[element] + lifts[element] + offset for element in domain.owned}
+        return FineAnswer(domain, problem, unknowns, values, loads)
+
+    @cached_property
+    def _linear_solver(self) -> LinearSolver:
+        matrix = self.matrix(FineOperator(self.domain, self.domain.stiffness))
+        if not self.domain.boundary.sides:
+            # A stiffer first entry holds the solution, and carries no force as the loads balance.
+            if 0 in self._system.partition.owned:
+                matrix.setValue(0, 0, 2 * matrix.getValue(0, 0))
+            matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return LinearSolver(matrix, self._options)
+
+
+class FineAnswer(Answer):
+    """The fine solution."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        problem: Problem,
+        unknowns: Floats,
+        values: dict[int, Floats],
+        loads: dict[int, Floats],
+    ) -> None:
+        self.problem, self.coefficients = problem, unknowns
+        self._domain, self._values = domain, values
+        lifts, sums = side_lifts(domain, 0), np.zeros(len(domain.boundary.sides) + 1)
+        with domain.ranks.together():
+            for element, nodal in values.items():
+                forces = domain.forces(element, nodal)
+                sums[-1] += (nodal - nodal.mean()) @ forces
+                if element in lifts:
+                    sides, shares = lifts[element]
+                    sums[sides] += shares @ (loads[element] - forces)[: shares.shape[1]]
+        sums = domain.ranks.sum(sums)
+        self.outflow, self.energy = sums[:-1], float(sums[-1])
+
+    def on(self, element: int) -> Floats:
+        return self._values[element]
+
+    def estimate(self) -> Estimate:
+        bound, size = self._domain.round_off, self._domain.mesh.size
+        return Estimate(bound, "round-off", np.full(size, bound / size**0.5))
+
+    def improved(self, tolerance: float, most_steps: int) -> Answer:
+        return self

@@ -1,21 +1,24 @@
 """UFL expressions and Firedrake Functions, evaluated at points."""
 
+import hashlib
 from functools import cache
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 
 from lod_hpc.errors import InputError
-from lod_hpc.support.arrays import Floats
+from lod_hpc.forms.meshes import cellwise_space
+from lod_hpc.support.arrays import Floats, describe_point
 
-_BATCH = 4096
+_BATCH, _KEPT_CLOUDS, _TOLERANCE = 4096, 16, 1e-8
+_CLOUDS: dict[tuple[fd.MeshGeometry, bytes], fd.MeshGeometry] = {}
 
 
-def needs_mesh(expression: Any) -> bool:
+def needs_mesh(expression: Expr) -> bool:
     """Whether the expression depends on more than coordinates and constants."""
     geometry = extract_type(expression, ufl.classes.GeometricQuantity)
     return bool(extract_coefficients(expression)) or not all(
@@ -26,15 +29,15 @@ def needs_mesh(expression: Any) -> bool:
 class CoordinateExpression:
     """An expression in the coordinates alone, which any rank can evaluate anywhere."""
 
-    def __init__(self, expression: Any, dimension: int) -> None:
-        self._points = fd.Function(_space(_carrier(), (dimension,)))
+    def __init__(self, expression: Expr, dimension: int) -> None:
+        self._points = fd.Function(cellwise_space(_carrier(), (dimension,)))
         # Derivatives first, as the points that replace the coordinates have none.
         expression = expand_derivatives(expression)
         coordinates = extract_type(expression, ufl.SpatialCoordinate)
         if any(x.ufl_shape != (dimension,) for x in coordinates):
             raise InputError(f"a UFL expression is not in {dimension} dimensions, as the mesh is.")
         self._expression = ufl.replace(expression, dict.fromkeys(coordinates, self._points))
-        self._values = fd.Function(_space(_carrier(), expression.ufl_shape))
+        self._values = fd.Function(cellwise_space(_carrier(), expression.ufl_shape))
         self._interpolator = fd.get_interpolator(
             fd.interpolate(self._expression, self._values.function_space())
         )
@@ -49,33 +52,66 @@ class CoordinateExpression:
         return values
 
 
-def evaluate_on_mesh(expression: Any, points: Floats) -> Floats:
-    """The values at this rank's `points`, NaN outside the expression's mesh. Collective."""
-    functions = extract_coefficients(expression)
-    meshes: set[Any] = {
-        ufl.domain.extract_unique_domain(part) for part in functions or [expression]
-    }
+def mesh_of(expression: Expr) -> fd.MeshGeometry:
+    """The mesh on which an expression's Functions live."""
+    parts = extract_coefficients(expression) or [expression]
+    meshes = {ufl.domain.extract_unique_domain(part) for part in parts}
     if len(meshes) > 1:
         raise InputError("an expression has Functions on several meshes. Interpolate them to one.")
-    (mesh,) = meshes
+    return meshes.pop()
+
+
+def on_its_mesh(expression: Expr) -> Expr:
+    """The expression, with the coordinates of its Functions' mesh in place of any other's."""
+    own = ufl.SpatialCoordinate(mesh_of(expression))
+    others = {x: own for x in extract_type(expression, ufl.SpatialCoordinate) if x != own}
+    return ufl.replace(expression, others) if others else expression
+
+
+def has_jumps(expression: Expr) -> bool:
+    """Whether the expression holds a discontinuous Function."""
+    return any(part.ufl_element() not in ufl.H1 for part in extract_coefficients(expression))
+
+
+def evaluate_on_mesh(expression: Expr, points: Floats) -> Floats:
+    """The values at this rank's `points`, which must lie in the expression's mesh. Collective."""
+    mesh, shape = mesh_of(expression), expression.ufl_shape
     if mesh.geometric_dimension != points.shape[1]:
         raise InputError(f"a Function is not in {points.shape[1]} dimensions, as the mesh is.")
-    coordinates = extract_type(expression, ufl.SpatialCoordinate)
-    expression = ufl.replace(expression, dict.fromkeys(coordinates, ufl.SpatialCoordinate(mesh)))
-    cloud = fd.VertexOnlyMesh(mesh, points, redundant=False, missing_points_behaviour="ignore")
-    found = fd.Function(_space(cloud, expression.ufl_shape)).interpolate(expression)
-    ordered = fd.Function(_space(cloud.input_ordering, expression.ufl_shape))
-    ordered.dat.data_wo[:] = np.nan
-    return ordered.interpolate(found).dat.data_ro.reshape(-1, *expression.ufl_shape).copy()
+    cloud = _cloud(mesh, points)
+    found = fd.Function(cellwise_space(cloud, shape)).interpolate(on_its_mesh(expression))
+    ordered = fd.Function(cellwise_space(cloud.input_ordering, shape))
+    return ordered.interpolate(found).dat.data_ro.reshape(-1, *shape).copy()
 
 
-def _space(mesh: Any, shape: tuple[int, ...]) -> Any:
-    if shape:
-        return fd.TensorFunctionSpace(mesh, "DG", 0, shape=shape)
-    return fd.FunctionSpace(mesh, "DG", 0)
+def _cloud(mesh: fd.MeshGeometry, points: Floats) -> fd.MeshGeometry:
+    """The points, located. Firedrake never frees such a mesh, so the last few are used again."""
+    digest = hashlib.sha256(np.ascontiguousarray(points).data)
+    digest.update(np.ascontiguousarray(mesh.coordinates.dat.data_ro).data)
+    key = (mesh, digest.digest())
+    if all(mesh.comm.allgather(key in _CLOUDS)):
+        return _CLOUDS[key]
+    # Firedrake's own tolerance is half a cell, over which it would extrapolate.
+    tolerance, mesh.tolerance = mesh.tolerance, _TOLERANCE
+    try:
+        cloud = fd.VertexOnlyMesh(mesh, points, redundant=False, missing_points_behaviour="ignore")
+    finally:
+        mesh.tolerance = tolerance
+    ones = fd.Function(cellwise_space(cloud)).assign(1)
+    is_found = fd.Function(cellwise_space(cloud.input_ordering)).interpolate(ones).dat.data_ro > 0
+    for outside in mesh.comm.allgather(points[~is_found][:1]):
+        if len(outside):
+            raise InputError(
+                f"a Function is needed at {describe_point(outside[0])}, which is outside its "
+                "mesh. Give one whose mesh covers the whole domain."
+            )
+    if len(_CLOUDS) >= _KEPT_CLOUDS:
+        del _CLOUDS[next(iter(_CLOUDS))]
+    _CLOUDS[key] = cloud
+    return cloud
 
 
 @cache
-def _carrier() -> Any:
+def _carrier() -> fd.MeshGeometry:
     """A mesh whose cells stand for points."""
     return fd.UnitIntervalMesh(_BATCH, comm=fd.COMM_SELF)

@@ -25,3 +25,10 @@ def firedrake_mesh(
             (facet,) = plex.getFullJoin(points) if len(points) > 1 else points
             plex.setLabelValue("Face Sets", facet, marker)
     return fd.Mesh(plex, dim=vertices.shape[1], comm=comm, reorder=False)
+
+
+def cellwise_space(mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> fd.WithGeometry:
+    """The functions with one value of this shape in each cell."""
+    if shape:
+        return fd.TensorFunctionSpace(mesh, "DG", 0, shape=shape)
+    return fd.FunctionSpace(mesh, "DG", 0)

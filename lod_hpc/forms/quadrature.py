@@ -60,7 +60,11 @@ class LocalSpace(Quadrature):
     @cached_property
     def mass(self) -> csr_array:
         """The fine mass matrix."""
-        return self._transposed @ (diags_array(self.weights) @ self.values)
+        return self.weighted_mass(np.ones(len(self.shape.lattice.cells)))
+
+    def weighted_mass(self, density: Floats) -> csr_array:
+        """The matrix of (ρu, v), from ρ in each fine cell."""
+        return self._transposed @ (diags_array(self.weights * density[self.cells]) @ self.values)
 
     @cached_property
     def masses(self) -> Floats:

@@ -9,9 +9,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 from scipy.sparse import coo_array, csr_array
 
-from lod_hpc.forms.meshes import firedrake_mesh
+from lod_hpc.forms.meshes import cellwise_space, firedrake_mesh
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.geometry.shape import Shape
@@ -34,7 +35,7 @@ class Forms:
         corners = self.nodes[self._space.cell_node_map().values]
         self.cells = positions_in(np.sort(cells, axis=1), np.sort(corners, axis=1))
         self._coordinates: Floats | None = None
-        self._stiffness: dict[tuple[tuple[int, ...], bool], tuple[Any, ...]] = {}
+        self._stiffness: dict[tuple[tuple[int, ...], bool], _Stiffness] = {}
         self._weights: dict[int, tuple[Any, Any]] = {}
         self.rows = self.columns = np.empty(0, np.int64)
 
@@ -47,16 +48,16 @@ class Forms:
 
     def stiffness(self, coefficient: Floats, affine: bool) -> Floats:
         """The entries of (A∇u, ∇v) at `rows` and `columns`, for A as [cell, *value axes]."""
-        key = (coefficient.shape[1:], affine)
-        if key not in self._stiffness:
-            self._stiffness[key] = self._prepare_stiffness(*key)
-        values, order, assembler, matrix = self._stiffness[key]
-        data = values.dat.data_wo
-        data[:] = coefficient[order].reshape(data.shape)
-        starts, columns, entries = assembler.assemble(tensor=matrix).petscmat.getValuesCSR()
+        starts, columns, entries = self._form(coefficient, affine).matrix().getValuesCSR()
         if not len(self.rows):
             self.rows, self.columns = np.repeat(self.nodes, np.diff(starts)), self.nodes[columns]
         return entries
+
+    def forces(self, coefficient: Floats, affine: bool, values: Floats) -> Floats:
+        """(A∇u, ∇v) for each nodal function v, where u has the nodal `values`."""
+        forces = np.empty(len(values))
+        forces[self.nodes] = self._form(coefficient, affine).action(values[self.nodes])
+        return forces
 
     def quadrature(self, degree: int) -> tuple[csr_array, Integers]:
         """The nodal functions at the quadrature points [point, node], and each point's cell."""
@@ -88,20 +89,42 @@ class Forms:
         )
         return fd.FunctionSpace(self.mesh, element)
 
-    def _prepare_stiffness(self, shape: tuple[int, ...], affine: bool) -> tuple[Any, ...]:
-        if shape:
-            space = fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=shape)
-        else:
-            space = fd.FunctionSpace(self.mesh, "DG", 0)
-        values = fd.Function(space)
-        order = np.empty_like(self.cells)
-        order[space.cell_node_map().values[:, 0]] = self.cells
-        trial, test = fd.grad(fd.TrialFunction(self._space)), fd.grad(fd.TestFunction(self._space))
-        flux = fd.elem_mult(values, trial) if len(shape) == 1 else values * trial
-        exact = affine and not self.mesh.ufl_cell().is_simplex
+    def _form(self, coefficient: Floats, affine: bool) -> "_Stiffness":
+        key = (coefficient.shape[1:], affine)
+        if key not in self._stiffness:
+            self._stiffness[key] = _Stiffness(self._space, self.cells, *key)
+        self._stiffness[key].assign(coefficient)
+        return self._stiffness[key]
+
+
+class _Stiffness:
+    """(A∇u, ∇v) for one kind of coefficient, with its assemblers kept."""
+
+    def __init__(
+        self, space: fd.WithGeometry, cells: Integers, shape: tuple[int, ...], affine: bool
+    ) -> None:
+        self._values = fd.Function(cellwise_space(space.mesh(), shape))
+        self._order = np.empty_like(cells)
+        self._order[self._values.function_space().cell_node_map().values[:, 0]] = cells
+        trial, test = fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))
+        flux = fd.elem_mult(self._values, trial) if len(shape) == 1 else self._values * trial
+        exact = affine and not space.mesh().ufl_cell().is_simplex
         form = fd.inner(flux, test) * (fd.dx(degree=2) if exact else fd.dx)
-        assembler = get_assembler(form, mat_type="aij")
-        return values, order, assembler, assembler.allocate()
+        self._assembler = get_assembler(form, mat_type="aij")
+        self._matrix = self._assembler.allocate()
+        self._function, self._forces = fd.Function(space), fd.Cofunction(space.dual())
+        self._acting = get_assembler(fd.action(form, self._function))
+
+    def assign(self, coefficient: Floats) -> None:
+        data = self._values.dat.data_wo
+        data[:] = coefficient[self._order].reshape(data.shape)
+
+    def matrix(self) -> PETSc.Mat:
+        return self._assembler.assemble(tensor=self._matrix).petscmat
+
+    def action(self, values: Floats) -> Floats:
+        self._function.dat.data_wo[:] = values
+        return self._acting.assemble(tensor=self._forces).dat.data_ro
 
 
 @cache
@@ -122,3 +145,14 @@ def stiffness_matrix(shape: Shape, coefficient: Floats) -> coo_array:
     entries = stiffness_entries(shape, coefficient)
     forms = forms_of(shape.lattice, shape.cell.dimension)
     return coo_array((entries, (forms.rows, forms.columns)), (shape.lattice.size,) * 2)
+
+
+def stiffness_forces(shape: Shape, coefficient: Floats, values: Floats) -> Floats:
+    """A_K times the nodal `values`, by way of their gradients.
+
+    The matrix's round-off makes good conductors leak, which at high contrast swamps what flows
+    through the poor ones. Here it only perturbs the values in their last digit.
+    """
+    forms = forms_of(shape.lattice, shape.cell.dimension)
+    forms.move(shape.nodes)
+    return forms.forces(coefficient, shape.is_affine, values - values.mean())

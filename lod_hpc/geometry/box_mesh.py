@@ -10,7 +10,7 @@ from lod_hpc.geometry.lattice import lattice_of
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.ordering import bisection_order
 from lod_hpc.geometry.shape import TIE, Shape
-from lod_hpc.support.arrays import Floats, Integers, grid_indices, label_rows
+from lod_hpc.support.arrays import AXES, Floats, Integers, grid_indices, label_rows
 
 
 class BoxMesh(CoarseMesh):
@@ -36,10 +36,12 @@ class BoxMesh(CoarseMesh):
         super().__init__(vertices, cells, lattices, lattice_index)
 
         self.sides = self.geometric_sides()
+        self.axis_names = tuple(AXES[axis] for axis in self.axes)
         # The remaining axes are called x and y. A z that remains answers to its old name too.
         if self.axes[-1] == 2:
             self.variables["z"] = self.dimension - 1
-        self.aliases = self.geometric_sides()
+        numbered = {str(tag): facets for tag, facets in enumerate(self.sides.values(), start=1)}
+        self.aliases = self.geometric_sides() | numbered  # as on Firedrake's boxes
         self._shapes: dict[tuple[bytes, ...], Shape] = {}
 
     def shape(self, element: int) -> Shape:

@@ -49,6 +49,7 @@ class CoarseMesh(ABC):
         self.aliases: dict[str, Integers] = {}
         self.regions: Integers | None = None
         self.region_names: dict[str, int] = {}
+        self.axis_names = tuple(AXES[: self.dimension])  # as the user's file has them
         self.variables = {name: axis for axis, name in enumerate(AXES[: self.dimension])}
 
         # Elements of one kind number their rims alike.
@@ -81,6 +82,10 @@ class CoarseMesh(ABC):
     def origin(self, element: int) -> Floats:
         """The element's first corner."""
         return self.vertices[self.cells[element, 0]]
+
+    def nodes(self, element: int) -> Floats:
+        """The coordinates of the element's fine nodes."""
+        return self.origin(element) + self.shape(element).nodes
 
     def rim_offsets(self, element: int) -> Integers:
         """The place of each rim node among the nodes of its entity."""

@@ -33,7 +33,7 @@ class Patch:
 
 
 class Layout:
-    """Member m has the variables `variables[starts[m]:starts[m + 1]]`, -1 for a node not free.
+    """Member m has the variables `variables[offsets[m]:offsets[m + 1]]`, -1 for a node not free.
 
     These are its rim nodes and then, if `inner` is given, that many unknowns of its own.
     """
@@ -52,14 +52,14 @@ class Layout:
                 variables = np.append(variables, self.size + np.arange(inner[place]))
                 self.size += int(inner[place])
             lists.append(variables)
-        self.starts = offsets_of([len(variables) for variables in lists]).astype(np.int32)
+        self.offsets = offsets_of([len(variables) for variables in lists]).astype(np.int32)
         self.variables = np.concatenate(lists).astype(np.int32)
 
     def of(self, place: int) -> Integers:
         """The variables of one member."""
-        return self.variables[self.starts[place] : self.starts[place + 1]]
+        return self.variables[self.offsets[place] : self.offsets[place + 1]]
 
     @cached_property
     def dissection(self) -> Dissection:
         """The order in which the variables are eliminated."""
-        return Dissection(self.size, self.starts, self.variables, self._positions)
+        return Dissection(self.size, self.offsets, self.variables, self._positions)

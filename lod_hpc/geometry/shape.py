@@ -53,6 +53,12 @@ class Shape:
         return self.corners.T @ self.cell.hat_gradients(centre)[0]
 
     @cached_property
+    def spacing(self) -> float:
+        """About the least width of a fine cell."""
+        steps = [np.diff(ticks).min() for ticks in self.ticks]
+        return float(np.linalg.svd(self.jacobian * steps, compute_uv=False).min())
+
+    @cached_property
     def is_affine(self) -> bool:
         """Whether that derivative is the same everywhere."""
         defect = self.cell.corners @ self.jacobian.T - self.corners

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lod_hpc.algebra.scatter import Block
 from lod_hpc.offline.elements import Elements
-from lod_hpc.offline.patches import Block
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
+from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.grid import ValuesOn
 from lod_hpc.support.arrays import Floats, Integers, join
 
 
@@ -18,9 +20,8 @@ class Basis:
     touch this rank's elements, and weights are coefficients for these, then for the lifts.
     """
 
-    def __init__(self, elements: Elements, blocks: list[Block]) -> None:
-        domain = elements.domain
-        self.elements, self.blocks = elements, blocks
+    def __init__(self, domain: Domain, elements: Elements, blocks: list[Block]) -> None:
+        self.domain, self.elements, self.blocks = domain, elements, blocks
         self.size, self.lifts = int(elements.first_columns[-1]), len(domain.boundary.sides)
         self.partition = Partition(domain.ranks, elements.first_columns[domain.partition.cuts])
         # Where each owned element's functions begin in this rank's part of a coarse vector.
@@ -65,6 +66,16 @@ class Basis:
         on_basis, on_lifts = np.split(tested, [len(self.reach)])
         return self._scatter.add(on_basis), self.elements.ranks.sum(on_lifts)
 
+    def expand(self, coefficients: Floats) -> ValuesOn:
+        """The nodal values of the combination with a coarse vector. Collective."""
+        weights = self.weights(coefficients[:, None])
+
+        def values_on(element: int) -> Floats:
+            state = self.state(element - self.domain.owned.start, weights)
+            return self.elements[element].interior.extend(state)[:, 0]
+
+        return values_on
+
     def states(self) -> Iterator[tuple[Integers, Floats]]:
         """For each owned element, the places in `reach` of its basis functions, and G_K."""
         for index, (block, places) in enumerate(zip(self.blocks, self.places, strict=True)):
@@ -76,6 +87,6 @@ class Basis:
             yield places[:count], states
 
     def _own_places(self, index: int) -> Integers:
-        number = self.elements.domain.owned[index]
+        number = self.domain.owned[index]
         ends = self.elements.first_columns[number : number + 2] - self.partition.owned.start
         return self._own[ends[0] : ends[1]]

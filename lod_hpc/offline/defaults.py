@@ -1,16 +1,41 @@
-"""The parameters that suit a problem, for those that the user leaves open."""
+"""Every default, for the library and the command alike. It needs no Firedrake."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from lod_hpc.fields.generators import PAPER_SOURCE
+from lod_hpc.geometry.box import Box
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.support.arrays import Floats
 
-# The contrast inside one element above which `auto` takes the adapted method. docs/contrast.md
-# has the measurement.
+# The contrast between neighbouring elements above which `auto` takes the adapted method.
+# docs/contrast.md has the measurement.
 CONTRAST_THRESHOLD = 100.0
+COEFFICIENT = "A1"
+_INNER_NODES_PER_MOMENT = 3
+
+
+def named_dimension(box: Box) -> int | None:
+    """The dimension that a box states, or that its lists imply."""
+    listed = [v for v in (box.edges, box.fine, box.coarse, box.size) if isinstance(v, list | tuple)]
+    return box.dimension or max(map(len, listed), default=None)
+
+
+def fine_cells(dimension: int | None) -> int:
+    """Along each axis of a box, where no file tells."""
+    return 32 if dimension == 3 else 512
+
+
+def source(dimension: int) -> str:
+    """The command's source."""
+    return PAPER_SOURCE if dimension == 2 else "1"
+
+
+def method(mesh: CoarseMesh, contrast: float) -> str:
+    """In 3D only the adapted method is accurate with one layer."""
+    return "adapted" if contrast > CONTRAST_THRESHOLD or mesh.dimension == 3 else "splod"
 
 
 def coarse_counts(edges: Sequence[Floats], degree: int | None) -> tuple[int, ...]:
@@ -31,10 +56,13 @@ def refinement(cell: Cell, degree: int | None) -> int:
     return max(8, 1 << (least - 1).bit_length())
 
 
-def degree(mesh: CoarseMesh) -> int:
-    """A higher degree pays only where elements have cells to spare."""
+def degree(mesh: CoarseMesh, method: str, contrast: float) -> int:
+    """A higher degree pays only where elements have nodes to spare, for their modes too."""
     cells = mesh.fewest_cells
-    return max(min(2 if cells >= 16 else 1, cells - mesh.cell.least_refinement(0)), 0)
+    chosen = max(min(2 if cells >= 16 else 1, cells - mesh.cell.least_refinement(0)), 0)
+    inner = min(lattice.size - lattice.rim for lattice in mesh.lattices)
+    is_crowded = inner < _INNER_NODES_PER_MOMENT * len(mesh.cell.exponents(chosen))
+    return max(chosen - (is_crowded and method == "adapted" and contrast > 4), 0)
 
 
 def oversampling(mesh: CoarseMesh) -> int:

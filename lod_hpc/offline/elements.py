@@ -1,7 +1,7 @@
 """The condensed elements of one rank: its own, and those that it borrows from its neighbours."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import pairwise
 
@@ -9,48 +9,45 @@ import numpy as np
 
 from lod_hpc.correctors.element import Element, MemoryBudget, dissection_of
 from lod_hpc.correctors.modes import adapt
-from lod_hpc.problem.domain import Domain
-from lod_hpc.support.arrays import Floats, Integers, join, offsets_of, ranges
+from lod_hpc.correctors.slow_modes import add_slow_modes
+from lod_hpc.fields.tensors import same_values
+from lod_hpc.offline.plan import Plan
+from lod_hpc.problem.domain import Polynomials
+from lod_hpc.support.arrays import Floats, Integers, offsets_of, ranges
 from lod_hpc.support.profile import Profile
+
+# What the build may spend on keeping the elements' factors. A second solve lifts this limit.
+KEPT_FACTORS = 2.0**30
 
 
 class Elements(dict[int, Element]):
-    """Elements by number. Equal ones are one object, so that their work is done once.
+    """Elements by number. Making them is collective.
 
     A local state has the states of the owned elements end to end, the i-th in `spans[i]`.
     The basis functions of element K are the columns from `first_columns[K]` on.
     """
 
     def __init__(
-        self, domain: Domain, budget: MemoryBudget, extras: Sequence[Floats] | None = None
+        self, polynomials: Polynomials, own: Mapping[int, Element], budget: MemoryBudget
     ) -> None:
-        self.domain, self.ranks, self.budget = domain, domain.ranks, budget
-        seen: dict[object, list[Element]] = defaultdict(list)
-        for index, (number, values) in enumerate(domain.coefficients.items()):
-            new = Element(domain.space(number), values, budget, extras[index] if extras else None)
-            largest = values.max()
-            rough = (values / largest).astype(np.float32).tobytes()
-            similar = seen[new.space, hash(rough), f"{largest:.6e}"]
-            self[number] = next((old for old in similar if _equal(old, new)), new)
-            if self[number] is new:
-                similar.append(new)
-        self._lay_out()
-
-    def condense(self, adapted: bool, profile: Profile) -> None:
-        """Compute S_K for the owned elements, after finding their extra moments if `adapted`."""
-        distinct = dict.fromkeys(self.values())
-        with self.ranks.together():
-            for element in profile.track(distinct, "elements", len(distinct)):
-                if adapted:
-                    adapt(element)
-                element.energy  # noqa: B018
-                profile.flops["elements"] += dissection_of(element.lattice).flops
-        self._lay_out()
+        self.polynomials, self.grid, self.budget = polynomials, polynomials.grid, budget
+        self.ranks, self.owned = self.grid.ranks, self.grid.owned
+        self.update((number, own[number]) for number in self.owned)
+        rims = np.array([element.rim for element in self.values()], np.int64)
+        counts = np.array([element.count for element in self.values()], np.int64)
+        self.counts = self.ranks.concatenate(counts)
+        self.first_columns = offsets_of(self.counts)
+        offsets = offsets_of(rims + counts)
+        self.spans = [slice(*ends) for ends in pairwise(offsets)]
+        self.state_size = int(offsets[-1])
+        self.moment_places = ranges(offsets[:-1] + rims, counts)
+        # Where a local state has the moments against V_H, [owned element, function].
+        self.polynomial_places = (offsets[:-1] + rims)[:, None] + np.arange(polynomials.count)
 
     def require(self, numbers: Integers) -> None:
         """Fetch those of the elements `numbers` that other ranks own. Collective."""
         missing = np.array([number for number in numbers.tolist() if number not in self], np.int64)
-        parts = self.domain.partition.split(missing)
+        parts = self.grid.partition.split(missing)
         asked = self.ranks.exchange({rank: missing[at].tolist() for rank, at in parts.items()})
         with self.ranks.together():
             replies = {
@@ -62,37 +59,73 @@ class Elements(dict[int, Element]):
             for number, (values, extra, energy) in zip(
                 missing[parts[rank]].tolist(), reply, strict=True
             ):
-                space = self.domain.space(number)
+                space = self.polynomials.on(number)
                 new = Element(space, values, self.budget, extra, energy)
                 self[number] = shared.setdefault(id(energy), new)
 
     def apply(self, states: Floats) -> Floats:
         """S_K times each element's part of a local state."""
         result = np.empty_like(states)
-        for number, span in zip(self.domain.owned, self.spans, strict=True):
+        for number, span in zip(self.owned, self.spans, strict=True):
             result[span] = self[number].energy @ states[span]
         return result
 
     @cached_property
-    def polynomial_places(self) -> Integers:
-        """Where a local state has the moments against V_H, [owned element, function]."""
-        return self._first_moments[:, None] + np.arange(self.domain.polynomial_count)
-
-    def _lay_out(self) -> None:
-        own = [self[number] for number in self.domain.owned]
-        rims = np.array([element.rim for element in own], np.int64)
-        counts = join([np.array(element.count) for element in own], np.int64)
-        self.counts = self.ranks.concatenate(counts)
-        self.first_columns = offsets_of(self.counts)
-        starts = offsets_of(rims + counts)
-        self.spans = [slice(*ends) for ends in pairwise(starts)]
-        self.state_size = int(starts[-1])
-        self._first_moments = starts[:-1] + rims
-        self.moment_places = ranges(self._first_moments, counts)
+    def one(self) -> Floats:
+        """The local state of the function 1."""
+        state = np.ones(self.state_size)
+        for number, span in zip(self.owned, self.spans, strict=True):
+            state[span][self[number].rim :] = self[number].moments.sum(axis=1)
+        return state
 
 
-def _equal(first: Element, second: Element) -> bool:
-    """Equal up to the round-off of evaluating a periodic formula."""
-    return np.array_equal(first.extra, second.extra) and np.allclose(
-        first.coefficient, second.coefficient, rtol=1e-12, atol=0
-    )
+def condense_elements(
+    plan: Plan,
+    profile: Profile,
+    ready: Mapping[int, Element] | None = None,
+    budget: MemoryBudget | None = None,
+) -> Elements:
+    """Find the extra moments and S_K of the owned elements that are not `ready`. Collective."""
+    domain, slow, ready = plan.domain, plan.slow_modes, ready or {}
+    budget = budget or MemoryBudget(KEPT_FACTORS)
+    with domain.ranks.together():
+        fresh = {
+            number: Element(domain.space(number), values, budget)
+            for number, values in domain.coefficients.items()
+            if number not in ready
+        }
+        shared = share_equal(fresh, slow.densities if slow else None)
+        distinct = {element: number for number, element in shared.items()}
+        for element, number in profile.track(distinct.items(), "elements", len(distinct)):
+            if plan.method == "adapted":
+                adapt(element, anisotropic=plan.asked.revision > 1)
+            if slow:
+                add_slow_modes(element, slow.densities[number], slow.cut)
+            element.energy  # noqa: B018
+            profile.flops["elements"] += dissection_of(element.lattice).flops
+    return Elements(domain.polynomials, {**ready, **shared}, budget)
+
+
+def share_equal(
+    elements: Mapping[int, Element], densities: Mapping[int, Floats] | None = None
+) -> dict[int, Element]:
+    """The elements, with one object for equal ones, so that their work is done once."""
+    seen: dict[object, list[int]] = defaultdict(list)
+
+    def are_equal(first: int, second: int) -> bool:
+        return (
+            np.array_equal(elements[first].extra, elements[second].extra)
+            and same_values(elements[first].coefficient, elements[second].coefficient)
+            and (not densities or same_values(densities[first], densities[second]))
+        )
+
+    shared = {}
+    for number, element in elements.items():
+        largest = element.coefficient.max()
+        rough = (element.coefficient / largest).astype(np.float32).tobytes()
+        similar = seen[element.space, hash(rough), f"{largest:.6e}"]
+        equal = next((other for other in similar if are_equal(other, number)), number)
+        if equal == number:
+            similar.append(number)
+        shared[number] = elements[equal]
+    return shared

@@ -1,11 +1,14 @@
 """The Galerkin matrix Σ_K G_Kᵀ S_K G_K, as the upper triangle of a sparse matrix."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, triu
 
 from lod_hpc.algebra.scatter import UpperSum
+from lod_hpc.fine.operator import FineOperator
 from lod_hpc.offline.basis import Basis
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of, ranges
@@ -26,7 +29,7 @@ def galerkin_matrix(
     with elements.ranks.together():
         local, group = _pattern(basis)
         total = UpperSum(local, group)
-        owned = elements.domain.owned
+        owned = elements.owned
         work = profile.track(zip(owned, basis.states(), strict=True), "coarse matrix", len(owned))
         for number, (places, states) in work:
             weighted = states @ (form(number) if form else elements[number].energy)
@@ -38,6 +41,32 @@ def galerkin_matrix(
     if len(basis.reach) < basis.size:
         local.indices = basis.reach.astype(local.indices.dtype)[local.indices]
     return move_rows(basis.reach, local, holders)
+
+
+def operator_matrix(basis: Basis, operator: FineOperator, profile: Profile) -> PETSc.Mat:
+    """PᵀAP = Σ_K G_Kᵀ E_Kᵀ A_K E_K G_K, with its rows at the owners of their elements."""
+
+    def condensed(number: int) -> Floats:
+        element = basis.elements[number]
+        extension = element.interior.extend(np.eye(element.rim + element.count))
+        return extension.T @ (operator.on(number) @ extension)
+
+    def triangle(form: Callable[[int], Floats]) -> PETSc.Mat:
+        upper = galerkin_matrix(basis, basis.partition, profile, form)
+        indices = (part.astype(PETSc.IntType) for part in (upper.indptr, upper.indices))
+        sizes, comm = (upper.shape, upper.shape), basis.domain.ranks.public
+        return PETSc.Mat().createAIJ(sizes, csr=(*indices, upper.data), comm=comm)
+
+    form = condensed if operator.is_symmetric else cache(condensed)
+    matrix = triangle(form)
+    lower = matrix.copy() if operator.is_symmetric else triangle(lambda number: form(number).T)
+    diagonal = matrix.getDiagonal()
+    matrix.axpy(1.0, lower.transpose())
+    matrix.setDiagonal(diagonal)
+    lower.destroy()
+    diagonal.destroy()
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.is_symmetric)
+    return matrix
 
 
 def move_rows(rows: Integers, matrix: csr_array, holders: Partition) -> csr_array:

@@ -1,180 +1,148 @@
-"""From the user's arguments to a domain and settings: all that precedes the long work."""
+"""From the user's arguments to a plan."""
 
-import copy
-import os
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import replace
-from math import prod
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 from firedrake.mg.mesh import HierarchyBase
 from mpi4py import MPI
 
-from lod_hpc.correctors.modes import contrast
+from lod_hpc.correctors.modes import weights
+from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import GridField
-from lod_hpc.files.gmsh import read_gmsh
-from lod_hpc.geometry.boundary import Boundary, Side
-from lod_hpc.geometry.box import Box, Counts, coarse_counts, fine_edges
+from lod_hpc.fields.tensors import eigenvalue_range, same_values
+from lod_hpc.geometry.boundary import Boundary
+from lod_hpc.geometry.box import Box, Counts
 from lod_hpc.geometry.box_mesh import BoxMesh
-from lod_hpc.geometry.cells import CELLS
 from lod_hpc.geometry.mesh import CoarseMesh
-from lod_hpc.geometry.unstructured import UnstructuredMesh
-from lod_hpc.offline import defaults, memory
-from lod_hpc.offline.settings import Settings, check_count
-from lod_hpc.parallel.partition import Partition, balanced_cuts
-from lod_hpc.parallel.ranks import Ranks, ranks_of
+from lod_hpc.offline import defaults, memory, meshing
+from lod_hpc.offline.meshing import MeshLike
+from lod_hpc.offline.plan import Parameters, Plan, layers_of
+from lod_hpc.parallel.ranks import ranks_of
+from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.coefficient import sample_coefficient
-from lod_hpc.problem.data import as_field, read_data
-from lod_hpc.problem.domain import Domain
-from lod_hpc.problem.firedrake_meshes import mesh_data
+from lod_hpc.problem.data import Data, read_data
+from lod_hpc.problem.dirichlet import Sides, side_names
+from lod_hpc.problem.domain import Domain, Polynomials
+from lod_hpc.problem.grid import Grid
+from lod_hpc.problem.matching import home
+from lod_hpc.support.arrays import Floats
 
 
-def plan(
-    given: Any,
-    coefficient: Any,
+def make_plan(
+    given: MeshLike,
+    coefficient: Data,
     refinement: Counts | None,
-    dirichlet_sides: Side | Iterable[Side],
+    dirichlet_sides: Sides,
+    asked: Parameters,
     comm: MPI.Intracomm | None,
-    degree: int | None,
-    oversampling: int | str | None,
-    **others: Any,
-) -> tuple[Domain, Settings]:
-    """Check the arguments of `MultiscaleSpace`, choose what they leave open, and sample A."""
-    if degree is not None:
-        check_count("degree", degree)
-    fine_mesh = None
+) -> Plan:
+    """Sample A, and choose what the arguments leave open. Collective."""
+    finest, left_open = None, asked.open
     if isinstance(given, HierarchyBase):
-        given, fine_mesh, refinement = _ends_of(given, refinement)
+        given, finest, refinement = given[0], given[-1], meshing.refinement_of(given, refinement)
     ranks = ranks_of(getattr(given, "comm", comm))
     if isinstance(given, Box):
-        coefficient = read_data(coefficient, "coefficient", ranks, _dimension_of(given))
-        grid = coefficient if isinstance(coefficient, GridField) else None
-        mesh: CoarseMesh = _box_mesh(given, refinement, grid, degree, ranks)
+        coefficient = read_data(coefficient, "coefficient", ranks, defaults.named_dimension(given))
+        cells = coefficient if isinstance(coefficient, GridField) else None
+        mesh: CoarseMesh = meshing.box_mesh(given, refinement, cells, asked.degree, ranks)
+        left_open |= {"coarse"} if given.coarse is None else set()
     else:
-        mesh = _unstructured_mesh(given, refinement, degree, ranks)
+        mesh = meshing.unstructured_mesh(given, refinement, asked.degree, ranks)
+    _check_room(mesh, asked.degree or 0)
+    boundary = Boundary(mesh, side_names(dirichlet_sides))
 
-    degree = defaults.degree(mesh) if degree is None else degree
-    oversampling = defaults.oversampling(mesh) if oversampling is None else oversampling
-    settings = Settings(degree, oversampling, **others)
-    _check_room(mesh, degree)
-    boundary, partition = Boundary(mesh, dirichlet_sides), distribute(mesh, settings, ranks)
-    field = as_field(coefficient, "coefficient", mesh, ranks)
-    values = sample_coefficient(field, mesh, partition.owned, ranks)
-    return Domain(mesh, boundary, degree, partition, values, fine_mesh), settings
+    oversampling = defaults.oversampling(mesh) if asked.oversampling is None else asked.oversampling
+    grid = meshing.distribute(mesh, layers_of(mesh, oversampling), ranks)
+    if finest is not None:
+        home(grid, finest)
+    values = sample_coefficient(coefficient, grid)
+    contrast, method = local_contrast(grid, values), asked.method
+    if method == "auto":
+        method = defaults.method(mesh, star_contrast(grid, values))
+    degree = defaults.degree(mesh, method, contrast) if asked.degree is None else asked.degree
+    domain = Domain(Polynomials(grid, degree), boundary, values)
+    return settled(Plan(domain, asked, method, oversampling, "auto", left_open, contrast))
 
 
-def vary_domain(domain: Domain, degree: int | None, dirichlet_sides: Any) -> Domain:
-    """`domain` with those of the two that are given."""
-    if degree is not None and degree != domain.degree:
-        check_count("degree", degree)
-        _check_room(domain.mesh, degree)
-        values = list(domain.coefficients.values())
-        domain = Domain(
-            domain.mesh, domain.boundary, degree, domain.partition, values, domain.fine_mesh
-        )
+def varied(
+    plan: Plan,
+    asked: Parameters,
+    dirichlet_sides: Sides | None,
+    coefficient: Data | None,
+    slow_modes: SlowModes | None,
+) -> Plan:
+    """`plan` with those of the arguments that are given. Collective."""
+    domain, contrast = plan.domain, plan.contrast
+    if asked.degree not in (None, plan.degree):
+        assert asked.degree is not None
+        _check_room(domain.mesh, asked.degree)
+        domain = replace(domain, polynomials=Polynomials(domain.grid, asked.degree))
     if dirichlet_sides is not None:
-        domain = copy.copy(domain)
-        domain.boundary = Boundary(domain.mesh, dirichlet_sides)
-    return domain
+        domain = replace(domain, boundary=Boundary(domain.mesh, side_names(dirichlet_sides)))
+    if coefficient is not None:
+        domain = replace(domain, coefficients=sample_coefficient(coefficient, domain.grid))
+        contrast = local_contrast(domain.grid, domain.coefficients)
+    method = asked.method
+    if method == "auto":
+        method = defaults.method(domain.mesh, star_contrast(domain.grid, domain.coefficients))
+    layers = plan.oversampling if asked.oversampling is None else asked.oversampling
+    slow_modes = slow_modes or plan.slow_modes
+    return settled(Plan(domain, asked, method, layers, "auto", plan.open, contrast, slow_modes))
 
 
-def differences(domain: Domain, path: Any, coefficient: Any, dirichlet_sides: Any) -> list[str]:
+def settled(plan: Plan) -> Plan:
+    """The plan with the place of its coarse solve decided."""
+    place = plan.asked.coarse_solve
+    if place == "auto":
+        is_large = plan.domain.ranks.size > 1 and memory.outgrows_root(plan)
+        place = "distributed" if is_large else "root"
+    return replace(plan, coarse_solve=place)
+
+
+def differences(
+    domain: Domain, path: MeshLike | None, coefficient: Data | None, dirichlet_sides: Sides | None
+) -> list[str]:
     """Which of the given arguments would not make `domain`. Collective."""
     mesh, ranks, agrees = domain.mesh, domain.ranks, {}
     if path is not None:
-        other = _unstructured_mesh(path, 1, None, ranks)
+        other = meshing.unstructured_mesh(path, 1, None, ranks)
         pairs = [(other.vertices, mesh.vertices), (other.cells, mesh.cells)]
-        agrees["mesh"] = all(np.array_equal(*pair) for pair in pairs)
+        agrees["mesh"] = other.size == mesh.size and all(np.array_equal(*pair) for pair in pairs)
     if coefficient is not None:
-        values = sample_coefficient(
-            domain.field(coefficient, "coefficient"), mesh, domain.owned, ranks
-        )
+        values = sample_coefficient(coefficient, domain.grid)
         agrees["coefficient"] = all(
-            new.shape == old.shape and np.allclose(new, old, rtol=1e-12, atol=0)
-            for new, old in zip(values, domain.coefficients.values(), strict=True)
+            same_values(values[element], old) for element, old in domain.coefficients.items()
         )
     if dirichlet_sides is not None:
-        facets = Boundary(mesh, dirichlet_sides).is_dirichlet
+        facets = Boundary(mesh, side_names(dirichlet_sides)).is_dirichlet
         agrees["dirichlet_sides"] = np.array_equal(facets, domain.boundary.is_dirichlet)
     return [name for name, same in agrees.items() if ranks.max(not same)]
 
 
-def distribute(mesh: CoarseMesh, settings: Settings, ranks: Ranks) -> Partition:
-    """Balance the time of condensing an element and of solving its patch, in flops."""
-    cells = np.array([len(lattice.cells) for lattice in mesh.lattices], float)[mesh.lattice_index]
-    members, dimension = mesh.patch_sizes(settings.layers(mesh)), mesh.dimension
-    # Nested dissection costs the cube of the separator, and the rest grows with the size.
-    separator = (members * cells) ** (1 - 1 / dimension)
-    costs = 4e4 * dimension * cells + 1e7 + 2e5 * members + [0, 12, 4][dimension - 1] * separator**3
-    return Partition(ranks, balanced_cuts(costs, ranks.size))
+def local_contrast(grid: Grid, coefficients: Mapping[int, Floats]) -> float:
+    """The largest ratio of A's eigenvalues inside one coarse element. Collective."""
+    ratios = (high / low for low, high in map(eigenvalue_range, coefficients.values()))
+    return float(grid.ranks.max(max(ratios, default=1.0)))
 
 
-def local_contrast(domain: Domain) -> float:
-    """The largest contrast inside one coarse element. Collective."""
-    ratios = (contrast(domain.mesh.shape(e), values) for e, values in domain.coefficients.items())
-    return float(domain.ranks.max(max(ratios, default=1.0)))
+def star_contrast(grid: Grid, coefficients: Mapping[int, Floats]) -> float:
+    """The largest contrast between neighbours, as the method feels it. Collective.
 
-
-def settle(domain: Domain, settings: Settings, contrast: float) -> Settings:
-    """Decide what is still `auto`."""
-    if settings.method == "auto":
-        method = "adapted" if contrast > defaults.CONTRAST_THRESHOLD else "splod"
-        settings = replace(settings, method=method)
-    if settings.coarse_solve == "auto":
-        large = domain.ranks.size > 1 and memory.outgrows_root(domain.mesh, settings)
-        settings = replace(settings, coarse_solve="distributed" if large else "root")
-    return settings
-
-
-def _ends_of(hierarchy: Any, refinement: Counts | None) -> tuple[Any, Any, int]:
-    factor = 2 ** ((len(hierarchy) - 1) * hierarchy.refinements_per_level)
-    if refinement not in (None, factor):
-        raise InputError(
-            f"the hierarchy has {factor} fine cells per coarse edge, not {refinement}. "
-            "Leave out refinement."
-        )
-    return hierarchy[0], hierarchy[-1], factor
-
-
-def _dimension_of(box: Box) -> int | None:
-    listed = [v for v in (box.edges, box.fine, box.coarse, box.size) if isinstance(v, list | tuple)]
-    return box.dimension or max(map(len, listed), default=None)
-
-
-def _box_mesh(
-    box: Box, refinement: Counts | None, grid: GridField | None, degree: int | None, ranks: Ranks
-) -> BoxMesh:
-    if box.coarse is None and refinement is not None:
-        raise InputError("refinement needs a number of coarse elements. Give the box one.")
-    edges, axes, given = fine_edges(box, refinement, grid)
-    fine = [len(planes) - 1 for planes in edges]
-    if box.coarse is None:
-        coarse = defaults.coarse_counts(edges, degree)
-    else:
-        coarse = coarse_counts(box, fine, axes, given)
-    memory.check_sizes(prod(coarse), [f // c for f, c in zip(fine, coarse, strict=True)], ranks)
-    return BoxMesh(edges, coarse, axes)
-
-
-def _unstructured_mesh(
-    given: Any, refinement: Counts | None, degree: int | None, ranks: Ranks
-) -> UnstructuredMesh:
-    data: Any = None
-    if is_file := isinstance(given, str | os.PathLike):
-        with ranks.together():
-            data = None if ranks.rank else read_gmsh(given)
-        data = ranks.comm.bcast(data)
-    else:
-        data = mesh_data(given)
-    cell = CELLS[data.cell_type]
-    refinement = defaults.refinement(cell, degree) if refinement is None else refinement
-    if not isinstance(refinement, Integral) or int(refinement) < 1:
-        raise InputError(f"refinement must be one whole number from 1 on, not {refinement!r}.")
-    memory.check_sizes(len(data.cells), [int(refinement)] * cell.dimension, ranks)
-    return UnstructuredMesh(data, int(refinement), is_oriented=is_file)
+    That takes in jumps on the elements' edges, anisotropy, and elements that are stretched.
+    """
+    mesh, ranges = grid.mesh, np.empty((len(grid.owned), 2))
+    with grid.ranks.together():
+        for index, (element, values) in enumerate(coefficients.items()):
+            shape = mesh.shape(element)
+            smallest, weight = weights(shape, values)
+            squared_width = abs(np.linalg.det(shape.jacobian)) ** (2 / mesh.dimension)
+            ranges[index] = smallest.min() * squared_width, weight.max() * squared_width
+    around = mesh.neighbourhoods(np.array(grid.owned, np.int64), 1)
+    lows = Scatter(grid.partition, around.indices).gather(ranges[:, 0])
+    ratios = np.repeat(ranges[:, 1], np.diff(around.indptr)) / lows
+    return float(grid.ranks.max(ratios.max(initial=1.0)))
 
 
 def _check_room(mesh: CoarseMesh, degree: int) -> None:

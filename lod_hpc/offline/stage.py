@@ -1,80 +1,69 @@
-"""The offline stage: from condensed elements to a basis and its factorised Galerkin system."""
+"""The offline stage: from a plan to the multiscale basis and its Galerkin system."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import dataclass, replace
 
-import numpy as np
 from scipy.sparse import csr_array
 
-from lod_hpc.correctors.condensed import CondensedSolver
-from lod_hpc.correctors.saddle import SaddleSolver
-from lod_hpc.correctors.seed import PatchSolver, Records
+from lod_hpc.algebra.scatter import Block
+from lod_hpc.correctors.reuse import Records
 from lod_hpc.offline.basis import Basis
-from lod_hpc.offline.elements import Elements
+from lod_hpc.offline.blocks import sum_correctors
+from lod_hpc.offline.elements import Elements, condense_elements
 from lod_hpc.offline.galerkin import galerkin_matrix
-from lod_hpc.offline.patches import Block, Corrector, Tally, starts
-from lod_hpc.offline.settings import Settings
+from lod_hpc.offline.patches import make_starts, patches_of, solve_patches
+from lod_hpc.offline.plan import Plan
 from lod_hpc.offline.system import CoarseSystem, holders_of
 from lod_hpc.problem.dirichlet import side_lifts
-from lod_hpc.support.arrays import Floats
 from lod_hpc.support.profile import Profile
 
 
-class Offline:
-    """What solves need. It has no `basis` and `system` until it is built or restored."""
+@dataclass(frozen=True, eq=False)
+class CoarseModel:
+    """What the offline stage makes of a plan, and all that solves need."""
 
+    plan: Plan
     basis: Basis
     system: CoarseSystem
 
-    def __init__(self, elements: Elements, settings: Settings, profile: Profile) -> None:
-        self.elements, self.settings, self.profile = elements, settings, profile
-        self.domain, self.tally = elements.domain, Tally()
+    @property
+    def elements(self) -> Elements:
+        return self.basis.elements
 
-    def corrector(self, records: Sequence[Records] = ()) -> Corrector:
-        """A fresh solver of patch problems, whose workspace goes with it."""
-        options = self.settings.options("patch_")
-        solver: PatchSolver = CondensedSolver(options)
-        if self.settings.patch_solver == "saddle":
-            solver = SaddleSolver(self.domain, options)
-        layers = self.settings.layers(self.domain.mesh)
-        return Corrector(self.elements, layers, solver, self.profile, records)
 
-    def build(self, records: Sequence[Records]) -> None:
-        """Solve the patch problems, and set up the coarse system. Collective."""
-        elements, profile = self.elements, self.profile
-        with profile.phase("starts"):
-            lifts = side_lifts(self.domain, int(elements.first_columns[-1]))
-            seeds = starts(elements, self.settings.method, lifts, with_basis=True)
-        with profile.phase("patches"):
-            corrector = self.corrector(records)
-            self.basis = Basis(elements, corrector.correct(seeds))
-            self.tally, profile.flops["patches"] = corrector.tally, corrector.solver.flops
-            del corrector, seeds
-        with profile.phase("coarse_matrix"):
-            holders = holders_of(self.basis, self.settings.coarse_solve == "distributed")
-            upper = galerkin_matrix(self.basis, holders, profile)
-        with profile.phase("coarse_factors"):
-            self.set_up_system(upper)
+def build_model(
+    plan: Plan, profile: Profile, records: Sequence[Records] = (), elements: Elements | None = None
+) -> CoarseModel:
+    """The paper's method, in its condensed form. Collective."""
+    with profile.phase("elements"):  # S_K, the energy of a state (rim values, moments) on K
+        elements = condense_elements(plan, profile) if elements is None else elements
 
-    def set_up_system(self, upper: csr_array) -> None:
-        """Prepare solves with the coarse matrix, of which `upper` has this rank's rows."""
-        holders = holders_of(self.basis, self.settings.coarse_solve == "distributed")
-        self.system = CoarseSystem(
-            self.basis, holders, upper, self.settings.options("coarse_"),
-            lambda: galerkin_matrix(self._uncorrected(), holders, Profile()),
-        )  # fmt: skip
+    with profile.phase("starts"):  # v_K, which is P_H b on K for the bubbles b
+        starts = make_starts(plan, elements, side_lifts(plan.domain, elements.first_columns[-1]))
 
-    @cached_property
-    def lift_coupling(self) -> Floats:
-        """a(basis function, lift) as coarse vectors, one for each Dirichlet side. Collective."""
-        with self.domain.ranks.together():
-            lifts = self.basis.combine(self.basis.lift_weights(np.eye(self.basis.lifts)))
-            forces = self.elements.apply(lifts)
-        return self.basis.test(forces)[0]
+    with profile.phase("patches"):  # t_K = C_K^ℓ v_K, and the basis Σ_K (v_K − t_K)
+        members = patches_of(plan, elements, starts)
+        correctors = solve_patches(plan, elements, starts, members, profile, records)
+        basis = Basis(plan.domain, elements, sum_correctors(elements, starts, members, correctors))
+        del starts, correctors
 
-    def _uncorrected(self) -> Basis:
-        method = "adapted" if self.settings.method == "adapted" else "splod"
-        seeds = starts(self.elements, method, {}, with_basis=True)
-        rims = [seed.states[:, : self.elements[number].rim] for number, seed in seeds.items()]
-        pairs = zip(seeds.values(), rims, strict=True)
-        return Basis(self.elements, [Block(seed.columns, seed.mix(rim)) for seed, rim in pairs])
+    with profile.phase("coarse_matrix"):  # Σ_K G_Kᵀ S_K G_K
+        upper = galerkin_matrix(basis, holders_of(basis, plan.coarse_solve), profile)
+
+    with profile.phase("coarse_factors"):
+        return CoarseModel(plan, basis, coarse_system(plan, basis, upper))
+
+
+def coarse_system(plan: Plan, basis: Basis, upper: csr_array) -> CoarseSystem:
+    """Prepare solves with the coarse matrix, of which `upper` has this rank's rows. Collective."""
+    holders, elements = holders_of(basis, plan.coarse_solve), basis.elements
+
+    def uncorrected_matrix() -> csr_array:
+        stabilised = replace(plan, method="splod") if plan.method == "plod" else plan
+        blocks = [
+            Block(start.columns, start.mix(start.states[:, : elements[number].rim]))
+            for number, start in make_starts(stabilised, elements, {}).items()
+        ]
+        return galerkin_matrix(Basis(plan.domain, elements, blocks), holders, Profile())
+
+    return CoarseSystem(basis, holders, upper, plan.asked.options("coarse_"), uncorrected_matrix)

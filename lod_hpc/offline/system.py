@@ -27,9 +27,9 @@ def solves_directly(size: float, dimension: int) -> bool:
     return size <= 10_000 or dimension == 1
 
 
-def holders_of(basis: Basis, distributed: bool) -> Partition:
+def holders_of(basis: Basis, coarse_solve: str) -> Partition:
     """Who holds which rows of the coarse matrix."""
-    if distributed:
+    if coarse_solve == "distributed":
         return basis.partition
     return Partition(basis.partition.ranks, np.append(0, [basis.size] * basis.partition.ranks.size))
 
@@ -49,7 +49,7 @@ class CoarseSystem:
         options: Options,
         rough: Callable[[], csr_array],
     ) -> None:
-        domain = basis.elements.domain
+        domain = basis.domain
         self.holders, self._ranks, self._options = holders, domain.ranks, options
         self._scatter = Scatter(holders, np.array(basis.partition.owned, np.int64))
         self.is_distributed = holders.cuts[1] < basis.size
@@ -59,7 +59,7 @@ class CoarseSystem:
 
         # The function 1, whose product with a solution is that solution's integral.
         one = np.zeros((len(basis.partition.owned), 1))
-        one[basis.firsts, 0] = domain.root_volumes
+        one[basis.firsts, 0] = domain.polynomials.root_volumes
         self._one = self._scatter.add(one)
         # A stiffer first diagonal entry makes the matrix definite, and `solve` takes it back.
         self._pin = self._ranks.sum(upper.data[0] if self._floats and 0 in holders.owned else 0)

@@ -7,17 +7,15 @@ is the sum of exact solves around the coarse vertices, followed by a solve in th
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
-from lod_hpc.geometry.numbering import Numbering
-from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.offline.stage import Offline
-from lod_hpc.online.solving import Loads
-from lod_hpc.parallel.partition import Partition
-from lod_hpc.parallel.scatter import Scatter
-from lod_hpc.support.arrays import Floats, join, offsets_of
+from lod_hpc.offline.stage import CoarseModel
+from lod_hpc.online.loads import Loads
+from lod_hpc.online.stars import StarSolves
+from lod_hpc.support.arrays import Floats, join
 
 _MOST_STEPS_AHEAD = 40
 
@@ -36,33 +34,19 @@ class Iterate:
 class Estimator:
     """Works on local states with one column. Loads are summed over elements, states agree."""
 
-    def __init__(self, offline: Offline) -> None:
-        self._offline, self._elements, self._ranks = offline, offline.elements, offline.domain.ranks
-        domain, elements, mesh = offline.domain, offline.elements, offline.domain.mesh
-        numbering = Numbering(mesh, elements.counts)
-        partition = Partition(self._ranks, numbering.cuts(domain.partition.cuts))
-        elements.require(domain.near)
-        with self._ranks.together():
-            numbers = {element: numbering.of(element) for element in domain.near.tolist()}
-            self._factors, unknowns = [], []
-            for members, layout in self._stars():
-                blocks = [elements[member].energy for member in members]
-                self._factors.append(layout.dissection.factorise_blocks(blocks))
-                unknowns.append(np.empty(layout.size + 1, np.int64))
-                unknowns[-1][layout.variables] = np.concatenate([numbers[m] for m in members])
-        self._starts = offsets_of([len(part) - 1 for part in unknowns])
-        self._to_stars = Scatter(partition, join([part[:-1] for part in unknowns], np.int64))
-        self._to_elements = Scatter(partition, join([numbers[e] for e in domain.owned], np.int64))
+    def __init__(self, model: CoarseModel) -> None:
+        self.model, self._elements, self._ranks = model, model.elements, model.elements.ranks
 
-    def iterates(self, state: Floats, loads: Loads, is_galerkin: bool) -> Iterator[Iterate]:
-        """The error of `state`, and then of its improvements, which include all inner parts.
+    def iterates(self, residual: Floats, missed: Floats, is_galerkin: bool) -> Iterator[Iterate]:
+        """The error of a state, and then of its improvements, which include all inner parts.
 
+        `missed` has the energy of the inner parts that the state lacks, [owned element, 1].
         The error after one step is the sum of what the following steps gain.
         """
-        steps = self._conjugate_gradients(loads.states - self._elements.apply(state), is_galerkin)
-        changes = [np.zeros_like(state)]
+        steps = self._conjugate_gradients(residual, is_galerkin)
+        changes = [np.zeros_like(residual)]
         gains: list[float] = []
-        missed, taken = loads.missed[:, 0], 0
+        missed, taken = missed[:, 0], 0
         while True:
             inner = self._ranks.sum(missed.sum())
             while not _is_settled(gains, inner):
@@ -82,25 +66,36 @@ class Estimator:
         """
         rims = 0.0
         with self._ranks.together():
-            for number, span in zip(self._offline.domain.owned, self._elements.spans, strict=True):
+            for number, span in zip(self._elements.owned, self._elements.spans, strict=True):
                 element = self._elements[number]
                 load = loads.smooth[span, 0][: element.rim]
-                root = np.linalg.cholesky(element.energy[: element.rim, : element.rim])
-                rims += (solve_triangular(root, load, lower=True, check_finite=False) ** 2).sum()
+                root, failed = lapack.dpotrf(
+                    element.energy[: element.rim, : element.rim], lower=True
+                )
+                if not failed:  # as it may at an extreme contrast, where this is only a hint
+                    rims += (lapack.dtrtrs(root, load, lower=True)[0] ** 2).sum()
         lower, rims = self._ranks.sum([loads.missed.sum(), rims])
         return float(np.sqrt(lower * (lower + rims)))
+
+    def leakage(self, state: Floats) -> float:
+        """A bound on the energy that round-off in the S_K adds to a state's. Collective."""
+        diagonal = join(
+            [self._elements[number].energy.diagonal() for number in self._elements.owned]
+        )
+        return float(np.finfo(float).eps * self._ranks.sum(diagonal @ state[:, 0] ** 2))
 
     def _conjugate_gradients(
         self, residual: Floats, is_galerkin: bool
     ) -> Iterator[tuple[Floats, float]]:
         """The sum of the steps so far, and the energy that the last one gained."""
         apply, direction, previous = self._elements.apply, np.zeros_like(residual), 1.0
-        change, gain = np.zeros_like(residual), 0.0
+        change, gain, residual = np.zeros_like(residual), 0.0, self._balanced(residual)
         if not is_galerkin:
             change = self._multiscale_solve(residual)
             gain, residual = self._dot(residual, change), residual - apply(change)
         while True:
-            smoothed = self._star_solves(residual)
+            residual = self._balanced(residual)
+            smoothed = self._without_mean(self._star_solves(residual))
             smoothed += self._multiscale_solve(residual - apply(smoothed))
             product = self._dot(residual, smoothed)
             direction = smoothed + direction * (product / previous)
@@ -113,16 +108,35 @@ class Estimator:
             yield change, max(gain, 0.0)
             gain = 0.0
 
-    def _star_solves(self, residual: Floats) -> Floats:
-        local = self._to_stars.gather(self._to_elements.add(residual))
-        for factors, start, end in zip(self._factors, self._starts, self._starts[1:], strict=False):
-            local[start:end] = factors.solve(local[start:end])
-        return self._to_elements.gather(self._to_stars.add(local))
+    def _balanced(self, load: Floats) -> Floats:
+        """With no Dirichlet side, take out the uniform source that round-off has put in."""
+        if self.model.plan.domain.boundary.sides:
+            return load
+        return load - self._uniform * self._dot(load, self._elements.one)
+
+    def _without_mean(self, state: Floats) -> Floats:
+        if self.model.plan.domain.boundary.sides:
+            return state
+        return state - self._elements.one[:, None] * self._dot(self._uniform, state)
+
+    @cached_property
+    def _uniform(self) -> Floats:
+        """The load of the uniform source whose integral is 1."""
+        roots, load = (
+            self._elements.polynomials.root_volumes,
+            np.zeros((self._elements.state_size, 1)),
+        )
+        load[self._elements.polynomial_places[:, 0], 0] = roots / self._ranks.sum(roots @ roots)
+        return load
+
+    @cached_property
+    def _star_solves(self) -> StarSolves:
+        return StarSolves(self.model.plan.domain, self._elements)
 
     def _multiscale_solve(self, load: Floats) -> Floats:
-        basis = self._offline.basis
+        basis = self.model.basis
         return basis.combine(
-            basis.weights(self._offline.system.solve(basis.test(load)[0], roughly=True))
+            basis.weights(self.model.system.solve(basis.test(load)[0], roughly=True))
         )
 
     def _dot(self, load: Floats, state: Floats) -> float:
@@ -131,20 +145,6 @@ class Estimator:
     def _energies(self, state: Floats) -> Floats:
         products = (state * self._elements.apply(state))[:, 0]
         return np.array([products[span].sum() for span in self._elements.spans]).clip(0)
-
-    def _stars(self) -> Iterator[tuple[list[int], Layout]]:
-        """The elements around each vertex whose first element is owned, with zero outer rim."""
-        domain, layouts = self._offline.domain, {}
-        mesh, fixed = domain.mesh, domain.boundary.fixed
-        if not domain.boundary.sides and np.diff(mesh.stars.indptr).max() == mesh.size:
-            fixed = np.arange(len(fixed)) == 0  # a star that is the whole domain needs holding
-        for vertex in np.unique(mesh.cells[domain.partition.span]):
-            if mesh.star(vertex).min() in domain.owned:
-                star = Patch(mesh, mesh.star(vertex), fixed)
-                counts = self._elements.counts[star.members]
-                if (key := star.key + counts.tobytes()) not in layouts:
-                    layouts[key] = Layout(star, counts)
-                yield star.members.tolist(), layouts[key]
 
 
 def _is_settled(gains: list[float], inner: float) -> bool:

@@ -4,27 +4,43 @@ An element of V_H is given by its moments [element, j] against the orthonormal �
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lod_hpc.correctors.bubbles import bubbles
-from lod_hpc.correctors.seed import Seed
+from lod_hpc.correctors.patch import Start
 from lod_hpc.errors import InputError
-from lod_hpc.fine.function import FineFunction, from_values, interpolate
-from lod_hpc.offline.stage import Offline
+from lod_hpc.fine.function import FineFunction, interpolate
+from lod_hpc.fine.operator import FineOperator, mass_operator
+from lod_hpc.offline.patches import correct
+from lod_hpc.offline.stage import CoarseModel
+from lod_hpc.problem.coefficient import sample_density
+from lod_hpc.problem.data import Data
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats, join
+from lod_hpc.support.profile import Profile
 
 
 class Operators:
     """`space.operators`. A function v may be anything that `space.interpolate` takes."""
 
-    def __init__(self, domain: Domain, offline: Callable[[], Offline]) -> None:
-        self._domain, self._offline = domain, offline
+    def __init__(self, domain: Domain, model: Callable[[], CoarseModel]) -> None:
+        self._domain, self._model = domain, model
 
-    def project(self, v: Any) -> Floats:
+    def __repr__(self) -> str:
+        return f"Operators(degree={self._domain.polynomials.degree})"
+
+    def stiffness(self) -> FineOperator:
+        """a(u, v), which `space.assemble` takes, and which `@` applies to a function."""
+        return FineOperator(self._domain, self._domain.stiffness)
+
+    def mass(self, density: Data | None = None) -> FineOperator:
+        """(ρu, v), likewise. The density ρ is 1 by default."""
+        densities = None if density is None else sample_density(density, self._domain.grid)
+        return mass_operator(self._domain, densities)
+
+    def project(self, v: Data) -> Floats:
         """Π_H v, the L² projection onto V_H, as moments."""
         domain, v = self._domain, interpolate(self._domain, v)
         with domain.ranks.together():
@@ -34,7 +50,7 @@ class Operators:
     def evaluate(self, moments: ArrayLike, points: ArrayLike) -> Floats:
         """The element of V_H with these moments, at `points` [point, axis]."""
         domain, moments = self._domain, check_moments(self._domain, moments)
-        elements, reference = domain.locate(np.reshape(points, (-1, domain.mesh.dimension)))
+        elements, reference = domain.grid.locate(np.reshape(points, (-1, domain.mesh.dimension)))
         values = np.empty(len(elements))
         for element in np.unique(elements):
             at = elements == element
@@ -50,52 +66,53 @@ class Operators:
 
     def bubble(self, element: int, index: int = 0) -> FineFunction:
         """b_{j,T}, with j = `index` counted from 0."""
-        moments = np.zeros((self._domain.mesh.size, self._domain.polynomial_count))
+        moments = np.zeros((self._domain.mesh.size, self._domain.polynomials.count))
         self._check(element, index, moments.shape[1])
         moments[element, index] = 1
         return self.bubbles(moments)
 
-    def quasi_interpolate(self, v: Any) -> FineFunction:
+    def quasi_interpolate(self, v: Data) -> FineFunction:
         """I_H v: the element means, averaged at each coarse vertex, and 0 at Dirichlet vertices."""
         domain, mesh = self._domain, self._domain.mesh
-        means = self.project(v)[:, 0] / domain.ranks.concatenate(domain.root_volumes)
+        means = self.project(v)[:, 0] / domain.ranks.concatenate(domain.polynomials.root_volumes)
         averages = (mesh.stars @ means) / np.diff(mesh.stars.indptr)
         is_free = ~domain.boundary.fixed[mesh.entities[:, : mesh.cells.shape[1]]]
         corners = averages[mesh.cells] * is_free
         return FineFunction(domain, lambda e: mesh.cell.hats(mesh.shape(e).reference) @ corners[e])
 
-    def stabilise(self, v: Any) -> FineFunction:
+    def stabilise(self, v: Data) -> FineFunction:
         """P_H v = I_H v + B_H (v − I_H v): a projection with the kernel of Π_H."""
         v = interpolate(self._domain, v)
         smooth = self.quasi_interpolate(v)
-        rest = self.bubbles(self.project(v) - self.project(smooth))
-        return FineFunction(self._domain, lambda element: smooth.on(element) + rest.on(element))
+        return smooth + self.bubbles(self.project(v) - self.project(smooth))
 
-    def corrector(self, element: int, v: Any) -> FineFunction:
+    def corrector(self, element: int, v: Data) -> FineFunction:
         """C_T^ℓ v: in W on the patch of T = `element`, with a(C v, w) = a_T(v, w) there."""
-        domain, offline, v = self._domain, self._offline(), interpolate(self._domain, v)
+        domain, model, v = self._domain, self._model(), interpolate(self._domain, v)
         self._check(element)
-        elements, seeds, inner = offline.elements, {}, {}
+        elements, starts, inner = model.elements, {}, {}
         with domain.ranks.together():
             if element in domain.owned:
                 load = (domain.stiffness(element) @ v.on(element))[:, None]
                 nothing = np.zeros((1, len(elements[element].energy)))
-                seeds[element] = Seed(nothing, np.array([0]), loads=load)
+                starts[element] = Start(nothing, np.array([0]), loads=load)
                 inner[element] = elements[element].interior.condense(load)[1]
-        blocks, values = offline.corrector().correct(seeds), []
+        blocks, values = correct(model.plan, elements, starts, Profile()), {}
         with domain.ranks.together():
             for number, block in zip(domain.owned, blocks, strict=True):
                 state = np.append(block.values.sum(axis=0), np.zeros(elements[number].count))
-                values.append(elements[number].interior.extend(state[:, None], inner.get(number)))
-        return from_values(domain, [part[:, 0] for part in values])
+                values[number] = elements[number].interior.extend(state[:, None], inner.get(number))
+        return FineFunction(domain, lambda number: values[number][:, 0])
 
     def basis_function(self, element: int, index: int = 0) -> FineFunction:
         """The multiscale basis function of Λ_{j,T}. The adapted method's extra ones follow."""
-        offline = self._offline()
+        model = self._model()
         self._check(element)
-        self._check(element, index, offline.elements.counts[element])
-        column = offline.elements.first_columns[element] + index
-        return combination(offline, np.equal(offline.basis.partition.owned, column) * 1.0)
+        self._check(element, index, model.elements.counts[element])
+        column = model.elements.first_columns[element] + index
+        return FineFunction(
+            self._domain, model.basis.expand(np.equal(model.basis.partition.owned, column) * 1.0)
+        )
 
     def _check(self, element: int, index: int = 0, count: int = 1) -> None:
         if not 0 <= element < self._domain.mesh.size:
@@ -104,20 +121,9 @@ class Operators:
             raise InputError(f"there is no moment {index}. Use an index from 0 to {count - 1}.")
 
 
-def combination(offline: Offline, coefficients: Floats, name: str = "u") -> FineFunction:
-    """The combination of the basis with a coarse vector. Collective."""
-    weights, first = offline.basis.weights(coefficients[:, None]), offline.domain.owned.start
-
-    def values_on(element: int) -> Floats:
-        state = offline.basis.state(element - first, weights)
-        return offline.elements[element].interior.extend(state)[:, 0]
-
-    return FineFunction(offline.domain, values_on, name)
-
-
 def check_moments(domain: Domain, moments: ArrayLike) -> Floats:
     """`moments` as a finite array [element, j]."""
-    array, shape = np.array(moments, float), (domain.mesh.size, domain.polynomial_count)
+    array, shape = np.array(moments, float), (domain.mesh.size, domain.polynomials.count)
     if array.shape != shape or not np.isfinite(array).all():
         raise InputError(f"moments must be finite, in the shape {shape}; these have {array.shape}.")
     return array

@@ -3,6 +3,7 @@
 Each rank fills in the pixels of its own elements, so the fine mesh is never gathered.
 """
 
+from lod_hpc.geometry.mesh import CoarseMesh
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil
@@ -45,7 +46,7 @@ def write_picture(
     views = [_rasterise(domain, axes, nodal, estimates) for axes in planes]
     with domain.ranks.together():
         if domain.ranks.rank == 0:
-            figure = _draw(views, ["coefficient", *nodal, *estimates], domain.mesh.bounds)
+            figure = _draw(views, ["coefficient", *nodal, *estimates], domain.mesh)
             with atomic_path(path) as draft:
                 figure.savefig(draft, format="png", dpi=100)
 
@@ -65,22 +66,18 @@ def _rasterise(
     with domain.ranks.together():
         elements, reference = mesh.locate(points)
         panels = np.zeros((1 + len(nodal) + len(estimates), len(points)))
-        for element, at, cells, hats in domain.fine_cells(elements, reference):
-            corners = mesh.lattice(element).cells[cells]
-            panels[:, at] = [
-                mean_eigenvalue(domain.coefficients[element][cells]),
-                *(
-                    (function.on(element)[corners] * hats).sum(axis=1)
-                    for function in nodal.values()
-                ),
-                *(np.full(len(at), values[element]) for values in estimates.values()),
-            ]
+        for element, at, cells, _ in domain.grid.fine_cells(elements, reference):
+            panels[0, at] = mean_eigenvalue(domain.coefficients[element][cells])
+            for row, values in enumerate(estimates.values(), start=1 + len(nodal)):
+                panels[row, at] = values[element]
+        for row, function in enumerate(nodal.values(), start=1):
+            panels[row] = domain.grid.evaluate_own(function.shown, elements, reference)
     panels = np.where(elements < 0, np.nan, domain.ranks.sum(panels))
-    across = [f", {AXES[a]} = {middle[a]:.4g}" for a in range(mesh.dimension) if a not in axes]
+    across = [f", {mesh.axis_names[a]} = {middle[a]:.4g}" for a in range(mesh.dimension) if a not in axes]
     return _View(axes, "".join(across), panels.reshape(-1, *shares[0].shape))
 
 
-def _draw(views: list[_View], names: list[str], bounds: Floats) -> Any:
+def _draw(views: list[_View], names: list[str], mesh: CoarseMesh) -> Any:
     from matplotlib.figure import Figure
 
     rows = len(views) if len(views) > 1 else ceil(len(names) / _PANELS_PER_ROW)
@@ -89,18 +86,22 @@ def _draw(views: list[_View], names: list[str], bounds: Floats) -> Any:
     jobs = [(view, *panel) for view in views for panel in zip(names, view.panels, strict=True)]
     for place, (view, name, values) in enumerate(jobs, start=1):
         axes: Any = figure.add_subplot(rows, columns, place)
-        axes.set(title=name.replace("_", " ") + view.caption, xlabel=AXES[view.axes[0]])
-        extent = bounds[:, view.axes].T
+        axes.set(title=name.replace("_", " ") + view.caption, xlabel=mesh.axis_names[view.axes[0]])
+        extent = mesh.bounds[:, view.axes].T
         if len(view.axes) == 1:
             axes.plot(np.linspace(extent[0, 0], extent[0, 1], len(values)), values, linewidth=1)
             axes.set_yscale("log" if name == "coefficient" and _is_wide(values) else "linear")
             continue
         width, height = np.ptp(extent, axis=1)
         image = axes.imshow(
-            values, origin="lower", extent=tuple(extent.ravel()), interpolation="antialiased",
-            aspect="equal" if 1 / 4 < width / height < 4 else "auto", **_colours(name, values),
-        )  # fmt: skip
-        axes.set_ylabel(AXES[view.axes[1]])
+            values,
+            origin="lower",
+            extent=tuple(extent.ravel()),
+            interpolation="antialiased",
+            aspect="equal" if 1 / 4 < width / height < 4 else "auto",
+            **_colours(name, values),
+        )
+        axes.set_ylabel(mesh.axis_names[view.axes[1]])
         figure.colorbar(image, shrink=0.9).ax.tick_params(which="minor", labelright=False)
     return figure
 

@@ -65,15 +65,16 @@ def _write_piece(
     import meshio
 
     mesh, owned, cell = domain.mesh, domain.owned, domain.mesh.cell
-    numbers = [domain.fine_numbering.of(element) for element in owned]
+    numbers = [domain.grid.numbering.of(element) for element in owned]
     _, first, local = np.unique(np.concatenate(numbers), return_index=True, return_inverse=True)
     starts = offsets_of([len(part) for part in numbers])
     cells = np.concatenate(
         [local[s + mesh.lattice(e).cells] for e, s in zip(owned, starts, strict=False)]
     )
-    points = np.concatenate([domain.nodes(element) for element in owned])[first]
+    points = np.concatenate([domain.mesh.nodes(element) for element in owned])[first]
     nodal = {
-        name: join([f.on(e) for e in owned])[first] for name, f in {**functions, **errors}.items()
+        name: join([f.shown(e) for e in owned])[first]
+        for name, f in {**functions, **errors}.items()
     }
 
     slopes = cell.hat_gradients(cell.corners.mean(axis=0, keepdims=True))[0]

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from lod_hpc.errors import InputError
+from lod_hpc.fine.answer import Estimate
 from lod_hpc.fine.function import FineFunction, gather_nodal, interpolate
 from lod_hpc.output.picture import write_picture
 from lod_hpc.output.vtk import write_paraview
-from lod_hpc.solution import Estimate
 from lod_hpc.support.atomic import atomic_path
 from lod_hpc.support.choices import check_output_suffix
 
@@ -31,7 +31,7 @@ def write(
     given = [functions] if isinstance(functions, FineFunction) else list(functions)
     if not given:
         raise InputError(f"there is nothing to write to {target}. Give a function.")
-    domain = given[0]._domain
+    domain = given[0].domain
     names = [function.name for function in given]
     if len(set(names)) < len(names):
         names = [f"{name}_{index + 1}" for index, name in enumerate(names)]
@@ -48,14 +48,10 @@ def write(
     endings = [""] if len(names) == 1 else [f"_{name}" for name in names]
     references = [reference] if isinstance(reference, FineFunction) else reference
     for ending, function, exact in zip(endings, named.values(), references, strict=False):
-        errors["error" + ending] = _difference(function, interpolate(domain, exact))
+        errors["error" + ending] = function - exact
     for ending, one in zip(
         endings, [estimate] if isinstance(estimate, Estimate) else estimate, strict=False
     ):
         estimates["estimated_error" + ending] = one.by_element
     writer = write_picture if suffix == ".png" else write_paraview
     writer(target, domain, named, errors, estimates)
-
-
-def _difference(first: FineFunction, second: FineFunction) -> FineFunction:
-    return FineFunction(first._domain, lambda element: first.on(element) - second.on(element))

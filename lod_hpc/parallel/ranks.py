@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from lod_hpc.errors import LodError
+from lod_hpc.errors import LodError, SolverError
 
 Message = TypeVar("Message")
 _KEY = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, ranks: ranks.free())
@@ -69,6 +69,11 @@ class Ranks:
         start = time.process_time()
         try:
             yield
+        except np.linalg.LinAlgError as error:
+            failure = SolverError(
+                f"a local problem cannot be solved in double precision ({error}). Lower the "
+                "coefficient's contrast with a floor."
+            )
         except Exception as error:
             failure = error
         self.work_seconds += time.process_time() - start

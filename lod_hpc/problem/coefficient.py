@@ -1,31 +1,30 @@
 """The coefficient A in the fine cells: one checked value for each, taken at its centre."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.sampling import Field, Gridded
+from lod_hpc.fields.sampling import Gridded
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
-from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.problem.data import Data, as_field, on_fine_mesh
+from lod_hpc.problem.grid import Grid
 from lod_hpc.support.arrays import AXES, Floats, grid_indices
 
 
-def sample_coefficient(
-    field: Field, mesh: CoarseMesh, elements: Sequence[int], ranks: Ranks
-) -> list[Floats]:
-    """For each element, A as [cell], [cell, axis] or [cell, axis, axis]."""
+def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dict[int, Floats]:
+    """For each owned element, A as [cell], [cell, axis] or [cell, axis, axis]. Collective."""
+    mesh, elements, field = grid.mesh, grid.owned, as_field(data, name, grid)
 
     def centres(index: int) -> Floats:
         return mesh.origin(elements[index]) + mesh.shape(elements[index]).centres
 
-    samples, checked = field.sample(elements, centres), []
-    with ranks.together():
+    found, checked = on_fine_mesh(data, grid), {}
+    samples = found.cell_values(data).values() if found else field.sample(elements, centres)
+    with grid.ranks.together():
         for index, values in enumerate(samples):
             if values.shape[1:] not in [(mesh.dimension,) * rank for rank in range(3)]:
                 raise InputError(
-                    f"the coefficient has values of shape {values.shape[1:]}. Give a scalar, "
+                    f"the {name} has values of shape {values.shape[1:]}. Give a scalar, "
                     f"a diagonal or a matrix for {mesh.dimension} dimensions."
                 )
             if fault := _first_fault(values):
@@ -33,9 +32,19 @@ def sample_coefficient(
                 place = field.describe_place(centres(index)[cell])
                 if not isinstance(field, Gridded):
                     place = f"in {_describe_cell(mesh, elements[index], cell)} {place}"
-                raise InputError(f"the coefficient {cause.format(place=place)}")
-            checked.append((values + values.transpose(0, 2, 1)) / 2 if values.ndim == 3 else values)
+                raise InputError(f"the {name} {cause.format(place=place)}")
+            is_matrix = values.ndim == 3
+            checked[elements[index]] = (values + values.swapaxes(1, 2)) / 2 if is_matrix else values
     return checked
+
+
+def sample_density(data: Data, grid: Grid) -> dict[int, Floats]:
+    """For each owned element, ρ in its fine cells. Collective."""
+    densities = sample_coefficient(data, grid, "density")
+    with grid.ranks.together():
+        if any(values.ndim > 1 or values.min() <= 0 for values in densities.values()):
+            raise InputError("the density must be one positive number in each cell.")
+    return densities
 
 
 def _first_fault(values: Floats) -> tuple[int, str] | None:

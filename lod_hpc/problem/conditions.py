@@ -1,7 +1,6 @@
 """All data of a solve but the source: boundary values, and the loads of fluxes and wells."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,11 +8,13 @@ from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Field, check_scalar
 from lod_hpc.forms.quadrature import Quadrature
 from lod_hpc.geometry.boundary import divide, named_facets
-from lod_hpc.problem.dirichlet import DirichletData
+from lod_hpc.problem.data import as_field
+from lod_hpc.problem.dirichlet import BoundaryData, DirichletData, by_side
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats, Integers, describe_point
 
-Wells = Mapping[Any, float] | Iterable[tuple[Any, float]]
+Point = float | Sequence[float]
+Wells = Mapping[Point, float] | Iterable[tuple[Point, float]]
 # The share of the sources by which a pure Neumann problem may miss balance, as quadrature does.
 _IMBALANCE = 1e-6
 
@@ -25,14 +26,18 @@ class Conditions:
     """
 
     def __init__(
-        self, domain: Domain, dirichlet: Any = None, neumann: Any = None, wells: Wells | None = None
+        self,
+        domain: Domain,
+        dirichlet: BoundaryData = None,
+        neumann: BoundaryData = None,
+        wells: Wells | None = None,
     ) -> None:
         self._domain = domain
         self.dirichlet = DirichletData(domain, dirichlet)
+        self.must_balance = not domain.boundary.sides
         self.loads: dict[int, Floats] = {}
         mesh, is_neumann = domain.mesh, ~domain.boundary.is_dirichlet
-        if not isinstance(neumann, Mapping):
-            neumann = {} if neumann is None else {"all": neumann}
+        neumann = by_side(neumann)
         named, inflow = named_facets(mesh, neumann), np.zeros(len(is_neumann))
         for (name, facets), data in zip(named.items(), neumann.values(), strict=True):
             if not (is_neumann[facets].any() if name == "all" else is_neumann[facets].all()):
@@ -40,7 +45,8 @@ class Conditions:
                     f"side '{name}' is named twice: it is a Dirichlet side of this space. "
                     "Give it one condition."
                 )
-            self._add_fluxes(facets[is_neumann[facets]], domain.field(data, "Neumann data"), inflow)
+            field = as_field(data, "Neumann data", domain.grid)
+            self._add_fluxes(facets[is_neumann[facets]], field, inflow)
         sides = divide(mesh, named, is_neumann)
         totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
         self.outflow = dict(zip(sides, domain.ranks.sum(totals) if named else totals, strict=True))
@@ -53,11 +59,11 @@ class Conditions:
         This rank's source has the integral `total`, and its absolute value has `magnitude`.
         """
         domain = self._domain
-        if domain.boundary.sides:
+        if not self.must_balance:
             return 0.0
         total += sum(load.sum() for load in self.loads.values())
         magnitude += sum(np.abs(load).sum() for load in self.loads.values())
-        volume = (domain.root_volumes**2).sum()
+        volume = (domain.polynomials.root_volumes**2).sum()
         total, magnitude, volume = domain.ranks.sum([total, magnitude, volume])
         if abs(total) > _IMBALANCE * magnitude:
             raise InputError(
@@ -84,16 +90,18 @@ class Conditions:
                 if load.any():
                     self._load_of(mesh.facet_element[facet])[nodes] += load
 
-    def _facet_rule(self, element: int, entity: int) -> tuple[Integers, Floats, Any]:
+    def _facet_rule(
+        self, element: int, entity: int
+    ) -> tuple[Integers, Floats, Callable[[Floats], Floats]]:
         """A facet's nodes, its quadrature points, and the map from values there to a load."""
         mesh, space = self._domain.mesh, self._domain.space(element)
         if mesh.dimension == 1:
-            return np.array([entity]), self._domain.nodes(element)[[entity]], np.asarray
+            return np.array([entity]), self._domain.mesh.nodes(element)[[entity]], np.asarray
         lattice, nodes = space.shape.lattice.facet(entity)
         rule = Quadrature(lattice, space.shape.nodes[nodes], space.order)
         return nodes, mesh.origin(element) + rule.points, rule.load
 
-    def _add_well(self, point: Any, rate: float) -> None:
+    def _add_well(self, point: Point, rate: float) -> None:
         mesh = self._domain.mesh
         points = mesh.own_coordinates(np.array(point, float).reshape(1, -1))
         (element,), reference = mesh.locate(points)

@@ -1,18 +1,45 @@
 """Dirichlet data, as values at the rim nodes. Where sides meet, their values are averaged."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
+import firedrake as fd
 import numpy as np
 
 from lod_hpc.correctors.starts import Lifts
 from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Constant, Field, check_scalar
-from lod_hpc.geometry.boundary import closure, named_facets
+from lod_hpc.geometry.boundary import Side, closure, named_facets
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
+from lod_hpc.problem.data import Data, as_field
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Flags, Floats, Integers, join, offsets_of
+
+# Values for all sides, or by side. Firedrake's DirichletBC objects name their own sides.
+BoundaryData: TypeAlias = (
+    Data | Mapping[Side, Data] | fd.DirichletBC | Sequence[fd.DirichletBC] | None
+)
+Sides: TypeAlias = Side | fd.DirichletBC | Iterable[Side | fd.DirichletBC]
+
+
+def by_side(given: BoundaryData) -> Mapping[Side, Data]:
+    """Boundary data in any of its forms, as a mapping."""
+    items: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+    if all(isinstance(item, fd.DirichletBC) for item in items):
+        return {side: bc.function_arg for bc in items for side in side_names(bc)}
+    if isinstance(given, Mapping):
+        return given
+    return {} if given is None else {"all": given}
+
+
+def side_names(sides: Sides) -> list[Side]:
+    """The names of one side or several."""
+    if isinstance(sides, fd.DirichletBC):
+        sides = sides.sub_domain
+    if isinstance(sides, str) or not isinstance(sides, Iterable):
+        return [sides]
+    return [name for side in sides for name in side_names(side)]
 
 
 def side_lifts(domain: Domain, first_column: int) -> Lifts:
@@ -33,15 +60,14 @@ class DirichletData:
     no digits. If it is constant on each side, `by_side` has it, and no patch need be solved.
     """
 
-    def __init__(self, domain: Domain, given: Any) -> None:
+    def __init__(self, domain: Domain, given: BoundaryData) -> None:
         self._domain = domain
         self._pieces: list[tuple[Integers, Field]] = []
         mesh, boundary = domain.mesh, domain.boundary
-        if not isinstance(given, Mapping):
-            given = {} if given is None else {"all": given}
+        given = by_side(given)
         if given and not boundary.sides:
             raise InputError("the space has no Dirichlet side. Build it with dirichlet_sides.")
-        fields = [domain.field(data, "Dirichlet data") for data in given.values()]
+        fields = [as_field(data, "Dirichlet data", domain.grid) for data in given.values()]
         choice = np.full(len(boundary.is_dirichlet), -1)
         for index, (name, facets) in enumerate(named_facets(mesh, given).items()):
             if name not in ("all", "on_boundary") and not boundary.is_dirichlet[facets].all():
@@ -82,7 +108,7 @@ class DirichletData:
                 closure(domain.mesh, facets), field, elements, np.split(sums, starts[1:])
             )
         # Elements that share a node must agree on its value, even at a jump of the data.
-        numbering, fixed = domain.fine_numbering, np.flatnonzero(sums[:, 1])
+        numbering, fixed = domain.grid.numbering, np.flatnonzero(sums[:, 1])
         numbers = join([numbering.of(e)[: domain.mesh.lattice(e).rim] for e in elements], np.int64)
         owners = Partition(domain.ranks, numbering.cuts(domain.partition.cuts))
         scatter = Scatter(owners, numbers[fixed])
@@ -100,7 +126,7 @@ class DirichletData:
         domain = self._domain
         nodes = [np.flatnonzero(on[domain.mesh.rim_entities(element)]) for element in elements]
         here = [index for index, found in enumerate(nodes) if len(found)]
-        points = [domain.nodes(elements[index])[nodes[index]] for index in here]
+        points = [domain.mesh.nodes(elements[index])[nodes[index]] for index in here]
         samples = field.sample([elements[index] for index in here], points.__getitem__)
         with domain.ranks.together():
             for index, at, values in zip(here, points, samples, strict=True):
@@ -109,4 +135,4 @@ class DirichletData:
 
 
 def _touching(domain: Domain) -> list[int]:
-    return domain.near[domain.boundary.touched[domain.near]].tolist()
+    return domain.grid.near[domain.boundary.touched[domain.grid.near]].tolist()

@@ -1,7 +1,5 @@
 """A user's Firedrake mesh, as the cell lists of a coarse mesh."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 
@@ -11,7 +9,7 @@ from lod_hpc.geometry.mesh_data import MeshData
 from lod_hpc.parallel.ranks import ranks_of
 
 
-def mesh_data(mesh: Any) -> MeshData:
+def mesh_data(mesh: fd.MeshGeometry) -> MeshData:
     """The whole of a coarse Firedrake mesh, on every rank."""
     cell = _cell_of(mesh)
     plex, space = mesh.topology_dm, mesh.coordinates.function_space()
@@ -29,10 +27,14 @@ def mesh_data(mesh: Any) -> MeshData:
     cells = np.array([vertices_of(point) for point in owned], np.int64)
     cells = cells.reshape(-1, len(cell.corners))[:, np.argsort(cell.plex_order)]
     regions = np.array([tag("Cell Sets", point) for point in owned], np.int64)
+    # Marker by marker, since a facet may have several.
+    first, end = plex.getHeightStratum(1)
     marked = [
         [marker, *vertices_of(point)]
-        for point in range(*plex.getHeightStratum(1))
-        if (marker := tag("Face Sets", point)) >= 0
+        for marker in (plex.getLabelIdIS("Face Sets").indices if plex.hasLabel("Face Sets") else ())
+        if marker >= 0 and plex.getStratumSize("Face Sets", marker)
+        for point in plex.getStratumIS("Face Sets", marker).indices
+        if first <= point < end
     ]
     ranks = ranks_of(mesh.comm)
     facets = ranks.concatenate(np.array(marked, int).reshape(-1, len(cell.entities[-2]) + 1))
@@ -47,7 +49,7 @@ def mesh_data(mesh: Any) -> MeshData:
     )
 
 
-def _cell_of(mesh: Any) -> Cell:
+def _cell_of(mesh: fd.MeshGeometry) -> Cell:
     if not isinstance(mesh, fd.MeshGeometry):
         raise InputError(
             f"the coarse mesh is a {type(mesh).__name__}. Give a Box, a Firedrake mesh, a "

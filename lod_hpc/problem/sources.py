@@ -1,67 +1,153 @@
-"""The source f, at the quadrature points of this rank's elements."""
+"""The source f, as its loads (f, v) on the fine nodal functions of this rank's elements."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import TypeAlias
 
+import firedrake as fd
 import numpy as np
+import ufl
+from ufl.core.expr import Expr
 
-from lod_hpc.fields.sampling import check_scalar
-from lod_hpc.problem.domain import Domain
-from lod_hpc.support.arrays import Floats
+from lod_hpc.errors import InputError
+from lod_hpc.fields.sampling import Field, check_scalar
+from lod_hpc.forms.expressions import has_jumps, on_its_mesh
+from lod_hpc.problem.data import Data, as_field, on_fine_mesh
+from lod_hpc.problem.domain import Polynomials
+from lod_hpc.problem.grid import Grid
+from lod_hpc.problem.matching import Match, match
+from lod_hpc.support.arrays import Floats, describe_point
+
+NodalLoads = Mapping[int, Floats]
 
 
 class Source:
-    """A source from the user's `data`. One that `is_rough` is given cell by cell."""
+    """A source that no later change of the user's data affects. Sources can be added and scaled.
 
-    def __init__(self, domain: Domain, data: Any) -> None:
-        self.domain, self._field = domain, domain.field(data, "source")
-        self.is_rough = self._field.is_cellwise
+    One that `is_rough` gets correctors by default. `moments` has (f, Λ_j) as [owned element, j]
+    where only Π_H f is to be used.
+    """
 
-    def densities(self) -> Iterator[Floats]:
-        """f on each owned element. The call is collective, and the iteration is not."""
-        return self._checked(self._field.sample(self.domain.owned, self._points))
+    def __init__(
+        self,
+        grid: Grid,
+        loads: NodalLoads | Callable[[], NodalLoads],
+        is_rough: bool = False,
+        moments: Floats | None = None,
+    ) -> None:
+        self.grid, self.is_rough, self.moments, self._loads = grid, is_rough, moments, loads
 
-    def moments(self) -> Floats:
-        """(f, Λ_j) as [owned element, function]. Collective."""
-        domain, densities = self.domain, self.densities()
-        moments = np.empty((len(domain.owned), domain.polynomial_count))
-        with domain.ranks.together():
-            for index, density in enumerate(densities):
-                moments[index] = domain.space(domain.owned[index]).project(density)
-        return moments
+    def __repr__(self) -> str:
+        return f"Source(is_rough={self.is_rough})"
+
+    def __add__(self, other: "Source") -> "Source":
+        loads = {element: load + other.loads[element] for element, load in self.loads.items()}
+        return Source(self.grid, loads, self.is_rough or other.is_rough)
+
+    def __sub__(self, other: "Source") -> "Source":
+        return self + -1.0 * other
+
+    def __rmul__(self, factor: float) -> "Source":
+        loads = {element: factor * load for element, load in self.loads.items()}
+        return Source(self.grid, loads, self.is_rough)
+
+    @cached_property
+    def loads(self) -> NodalLoads:
+        """The nodal loads on each owned element. Collective when first used."""
+        return self._loads() if callable(self._loads) else self._loads
 
     def integrals(self) -> Floats:
-        """The integrals of f and |f| over this rank's elements. Collective."""
-        densities, integrals = self.densities(), np.zeros(2)
-        with self.domain.ranks.together():
-            for element, density in zip(self.domain.owned, densities, strict=True):
-                weights = self.domain.space(element).weights
-                integrals += density @ weights, np.abs(density) @ weights
-        return integrals
-
-    def _points(self, index: int) -> Floats:
-        element = self.domain.owned[index]
-        space = self.domain.space(element)
-        points = space.shape.centres if self.is_rough else space.points
-        return self.domain.mesh.origin(element) + points
-
-    def _checked(self, samples: Iterator[Floats]) -> Iterator[Floats]:
-        for index, values in enumerate(samples):
-            if values.ndim != 1 or not np.isfinite(values).all():
-                check_scalar(values, "source", self._field, self._points(index))
-            cells = self.domain.space(self.domain.owned[index]).cells
-            yield values[cells] if self.is_rough else values
+        """The integral of f over this rank's elements, and about that of |f|. Collective."""
+        return sum((np.array([a.sum(), np.abs(a).sum()]) for a in self.loads.values()), np.zeros(2))
 
 
-class PolynomialSource(Source):
-    """The function in V_H with the given moments on the owned elements."""
+SourceData: TypeAlias = Data | Source | ufl.BaseForm
 
-    def __init__(self, domain: Domain, moments: Floats) -> None:
-        self.domain, self._moments, self.is_rough = domain, moments, False
 
-    def densities(self) -> Iterator[Floats]:
-        pairs = zip(self.domain.owned, self._moments, strict=True)
-        return (self.domain.space(element).density(moments) for element, moments in pairs)
+def as_source(data: SourceData, polynomials: Polynomials, projected: bool = False) -> Source:
+    """Read the user's `data` now, with its moments if it is to be `projected`. Collective."""
+    grid = polynomials.grid
+    if isinstance(data, Source):
+        if data.grid is not grid or (projected and data.moments is None):
+            raise InputError("the source was prepared for another use. Give its data itself.")
+        return data
+    if isinstance(data, ufl.BaseForm):
+        if projected:
+            raise InputError("a Form or Cofunction has no projection. Leave out projected_load.")
+        return Source(grid, _form_loads(data, grid), is_rough=True)
 
-    def moments(self) -> Floats:
-        return self._moments
+    field, found = as_field(data, "source", grid), on_fine_mesh(data, grid)
+    is_rough = field.is_cellwise or (isinstance(data, Expr) and has_jumps(data))
+
+    def integrated(method: str) -> dict[int, Floats]:
+        densities = _densities(field, polynomials)
+        with grid.ranks.together():
+            return {e: getattr(polynomials.on(e), method)(density) for e, density in densities}
+
+    moments = None
+    if projected:
+        moments = np.reshape(list(integrated("project").values()), (-1, polynomials.count))
+    if found:
+        return Source(grid, _expression_loads(data, found, grid), is_rough, moments)
+    if projected and field.is_fixed:  # so its loads can wait until somebody wants the error
+        return Source(grid, lambda: integrated("load"), is_rough, moments)
+    return Source(grid, integrated("load"), is_rough, moments)
+
+
+def polynomial_source(polynomials: Polynomials, moments: Floats) -> Source:
+    """The function in V_H with these moments on the owned elements."""
+
+    def loads() -> NodalLoads:
+        pairs = zip(polynomials.grid.owned, moments, strict=True)
+        return {element: row @ polynomials.on(element).moments for element, row in pairs}
+
+    return Source(polynomials.grid, loads, moments=moments)
+
+
+def _densities(field: Field, polynomials: Polynomials) -> Iterator[tuple[int, Floats]]:
+    """f at each owned element's quadrature points. The call is collective, the iteration not."""
+    mesh, owned = polynomials.grid.mesh, polynomials.grid.owned
+
+    def points(index: int) -> Floats:
+        space = polynomials.on(owned[index])
+        local = space.shape.centres if field.is_cellwise else space.points
+        return mesh.origin(owned[index]) + local
+
+    def checked(index: int, values: Floats) -> tuple[int, Floats]:
+        if values.ndim != 1 or not np.isfinite(values).all():
+            check_scalar(values, "source", field, points(index))
+        cells = polynomials.on(owned[index]).cells
+        return owned[index], values[cells] if field.is_cellwise else values
+
+    return (checked(*pair) for pair in enumerate(field.sample(owned, points)))
+
+
+def _expression_loads(expression: Expr, found: Match, grid: Grid) -> NodalLoads:
+    if expression.ufl_shape:
+        raise InputError(
+            f"the source has values of shape {expression.ufl_shape}. It must be a scalar."
+        )
+    test = fd.TestFunction(found.space)
+    load = fd.assemble(on_its_mesh(expression) * test * fd.dx(degree=4))
+    return _finite(found.loads(load.dat.data_ro), grid)
+
+
+def _form_loads(form: ufl.BaseForm, grid: Grid) -> NodalLoads:
+    spaces = [argument.function_space() for argument in form.arguments()]
+    found = match(grid, spaces[0].mesh()) if len(spaces) == 1 else None
+    if not found or spaces[0].ufl_element() != found.space.ufl_element():
+        raise InputError(
+            "a Form or Cofunction is a source only if it is linear, and its test function is "
+            "continuous and of degree 1 on the fine mesh. Take it from space.function_space."
+        )
+    load = form if isinstance(form, fd.Cofunction) else fd.assemble(form)
+    return _finite(found.loads(load.dat.data_ro), grid)
+
+
+def _finite(loads: NodalLoads, grid: Grid) -> NodalLoads:
+    with grid.ranks.together():
+        for element, load in loads.items():
+            if not (finite := np.isfinite(load)).all():
+                place = describe_point(grid.mesh.nodes(element)[finite.argmin()])
+                raise InputError(f"the source is not finite near {place}. It must be finite.")
+    return loads

@@ -12,11 +12,10 @@ from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from lod_hpc.correctors.seed import Seed, same_probe
+from lod_hpc.correctors.patch import Start
+from lod_hpc.correctors.reuse import same_probe
 from lod_hpc.errors import InputError, Interrupted
-from lod_hpc.offline.description import describe
-from lod_hpc.offline.settings import Settings
-from lod_hpc.problem.domain import Domain
+from lod_hpc.offline.plan import Plan
 from lod_hpc.storage import log
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.atomic import atomic_path, cannot_write
@@ -31,20 +30,15 @@ _SECONDS_FOR_LOCK = 2.0  # the ranks of a killed job outlive their launcher by a
 class Checkpoint:
     """The `Records` in a folder, open inside a `with` block. Entering it is collective."""
 
-    def __init__(self, folder: Path, domain: Domain, settings: Settings, profile: Profile) -> None:
-        self._folder, self._domain, self._settings, self._profile = (
-            folder,
-            domain,
-            settings,
-            profile,
-        )
+    def __init__(self, folder: Path, plan: Plan, profile: Profile) -> None:
+        self._folder, self._plan, self._domain, self._profile = folder, plan, plan.domain, profile
         self._entries: dict[int, list[log.Entry]] = {}
         self._stream: BinaryIO | None = None
         self._synced = self._looked = time.monotonic()
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
-        ranks, problem = self._domain.ranks, _identify(self._domain, self._settings)
+        ranks, problem = self._domain.ranks, _identify(self._plan)
         with ExitStack() as stack:
             stack.enter_context(catching_stop_signals())
             with ranks.together():
@@ -67,19 +61,19 @@ class Checkpoint:
                 os.fsync(self._stream.fileno())
         self._stack.close()
 
-    def recall(self, element: int, seed: Seed) -> Floats | None:
+    def recall(self, element: int, start: Start) -> Floats | None:
         for entry in self._entries.get(element, ()):
-            if (found := entry.read()) and same_probe(seed.probe(), found[0]):
+            if (found := entry.read()) and same_probe(start.probe(), found[0]):
                 return found[1]
         return None
 
-    def record(self, element: int, seed: Seed, values: Floats) -> None:
+    def record(self, element: int, start: Start, values: Floats) -> None:
         try:
             if self._stream is None:
                 # A file of its own for each rank and run, so that a torn record is always last.
                 name = f"patches-{self._domain.ranks.rank}-{secrets.token_hex(4)}.log"
                 self._stream = (self._folder / name).open("xb")
-            self._stream.writelines(log.encode(element, seed.probe(), values))
+            self._stream.writelines(log.encode(element, start.probe(), values))
             self._stream.flush()
             if time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
                 os.fsync(self._stream.fileno())
@@ -152,9 +146,9 @@ def _compare(manifest: Path, problem: dict[str, Any]) -> None:
         )
 
 
-def _identify(domain: Domain, settings: Settings) -> dict[str, Any]:
+def _identify(plan: Plan) -> dict[str, Any]:
     """All that the patch solutions depend on, the same on any number of ranks. Collective."""
-    mesh, described = domain.mesh, describe(domain, settings)
+    domain, mesh, described = plan.domain, plan.domain.mesh, plan.describe()
     grids = [
         mesh.vertices,
         mesh.cells,
@@ -166,6 +160,7 @@ def _identify(domain: Domain, settings: Settings) -> dict[str, Any]:
         "format": FORMAT,
         "format_version": VERSION,
         **{name: described[name] for name in ("degree", "oversampling", "method")},
+        "revision": plan.asked.revision if plan.asked.revision > 1 else None,
         "mesh": _digest(*grids).hex(),
         "dirichlet_sides": _digest(*domain.boundary.sides.values(), domain.boundary.fixed).hex(),
         "coefficient": hashlib.sha256(b"".join(domain.ranks.comm.allgather(digests))).hexdigest(),

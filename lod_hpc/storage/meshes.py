@@ -40,7 +40,12 @@ def restore_mesh(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) ->
         return BoxMesh(edges, header["coarse"], header["axes"])
     sides = {tag: arrays[f"side_{index}"] for index, tag in enumerate(header["sides"])}
     data = MeshData(
-        arrays["vertices"], arrays["cells"], header["kind"], arrays["regions"],
-        header["region_names"], sides, header["side_names"],
-    )  # fmt: skip
+        arrays["vertices"],
+        arrays["cells"],
+        header["kind"],
+        arrays["regions"],
+        header["region_names"],
+        sides,
+        header["side_names"],
+    )
     return UnstructuredMesh(data, header["refinement"])

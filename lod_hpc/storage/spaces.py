@@ -1,49 +1,49 @@
 """Stored spaces. docs/storage.md describes the format."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from lod_hpc import __version__
-from lod_hpc.correctors.element import MemoryBudget
+from lod_hpc.support.version import VERSION
+from lod_hpc.algebra.scatter import Block
+from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.geometry.boundary import Boundary
-from lod_hpc.offline import memory, planning
+from lod_hpc.offline import meshing, planning
 from lod_hpc.offline.basis import Basis
-from lod_hpc.offline.description import describe
-from lod_hpc.offline.elements import Elements
-from lod_hpc.offline.patches import Block
-from lod_hpc.offline.settings import Settings
-from lod_hpc.offline.stage import Offline
+from lod_hpc.offline.elements import KEPT_FACTORS, Elements, share_equal
+from lod_hpc.offline.plan import Parameters, Plan, layers_of
+from lod_hpc.offline.stage import CoarseModel, coarse_system
+from lod_hpc.parallel.memory import check_more
 from lod_hpc.parallel.ranks import ranks_of
-from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.domain import Domain, Polynomials
 from lod_hpc.storage.container import Columns, open_container, write_container
 from lod_hpc.storage.meshes import flatten_mesh, restore_mesh
 from lod_hpc.support.arrays import offsets_of
-from lod_hpc.support.profile import Profile
 
 _PARAMETERS = ("degree", "oversampling", "method", "patch_solver")
 
 
-def save_space(path: Path, offline: Offline) -> None:
+def save_space(path: Path, model: CoarseModel) -> None:
     """Write the space. Collective."""
-    domain, elements, blocks = offline.domain, offline.elements, offline.basis.blocks
+    domain, elements, blocks = model.plan.domain, model.elements, model.basis.blocks
     mesh_header, mesh_arrays = flatten_mesh(domain.mesh)
     shapes = domain.ranks.comm.allgather(
         [values.shape[1:] for values in domain.coefficients.values()][:1]
     )
-    described = describe(domain, offline.settings)
+    described = model.plan.describe()
     header = {
-        "lod_hpc_version": __version__,
+        "lod_hpc_version": VERSION,
         **{name: described[name] for name in _PARAMETERS},
         "dirichlet_sides": list(domain.boundary.names),
         "value_shape": next(shape for found in shapes for shape in found),
         "mesh": mesh_header,
+        "revision": model.plan.asked.revision,
     }
-    upper, held = offline.system.upper(), _held_elements(offline)
-    rows = elements.first_columns[held.start : held.stop + 1] - offline.system.holders.owned.start
+    upper, held = model.system.upper(), _held_elements(model.plan)
+    rows = elements.first_columns[held.start : held.stop + 1] - model.system.holders.owned.start
     columns: Columns = {
         "coefficient": ("<f8", list(domain.coefficients.values())),
         "extra_moments": ("<f8", [elements[number].extra for number in domain.owned]),
@@ -57,27 +57,19 @@ def save_space(path: Path, offline: Offline) -> None:
     write_container(path, domain.ranks, header, arrays, columns)
 
 
-def load_space(
-    path: Path,
-    comm: MPI.Intracomm | None,
-    profile: Profile,
-    coarse_solve: str,
-    solver_parameters: dict[str, Any],
-) -> Offline:
+def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> CoarseModel:
     """Read this rank's part. Elements are condensed again when a solve first needs them."""
     ranks = ranks_of(comm)
     with ranks.together(), open_container(path) as file:
         header = file.header
         mesh = restore_mesh(header["mesh"], file.arrays("mesh"))
         stored = {name: header[name] for name in _PARAMETERS}
-        settings = Settings(
-            **stored, coarse_solve=coarse_solve, solver_parameters=solver_parameters
-        )
+        asked = replace(asked, **stored, revision=header.get("revision", 1))
         boundary = Boundary(mesh, header["dirichlet_sides"])
-    memory.check_more(path.stat().st_size / ranks.size, ranks)
-    partition = planning.distribute(mesh, settings, ranks)
+    check_more(path.stat().st_size / ranks.size, ranks)
+    grid = meshing.distribute(mesh, layers_of(mesh, header["oversampling"]), ranks)
     with ranks.together(), open_container(path) as file:
-        owned, lattices = partition.owned, [mesh.lattice(number) for number in partition.owned]
+        owned, lattices = grid.owned, [mesh.lattice(number) for number in grid.owned]
         values = [a.reshape(-1, *header["value_shape"]) for a in file.records("coefficient", owned)]
         extras = file.records("extra_moments", owned)
         extras = [rows.reshape(-1, a.size) for rows, a in zip(extras, lattices, strict=True)]
@@ -86,23 +78,29 @@ def load_space(
         )
         blocks = [Block(columns, rims.reshape(len(columns), -1)) for columns, rims in parts]
 
-    domain = Domain(mesh, boundary, settings.degree, partition, values)
-    elements = Elements(domain, MemoryBudget(memory.KEPT_FACTORS), extras)
-    offline = Offline(elements, planning.settle(domain, settings, 1.0), profile)
-    offline.basis, held = Basis(elements, blocks), _held_elements(offline)
+    coefficients, budget = dict(zip(owned, values, strict=True)), MemoryBudget(KEPT_FACTORS)
+    domain = Domain(Polynomials(grid, header["degree"]), boundary, coefficients)
+    contrast, method = planning.local_contrast(grid, coefficients), header["method"]
+    plan = Plan(domain, asked, method, header["oversampling"], "auto", frozenset(), contrast)
+    plan = planning.settled(plan)
+    own = {
+        number: Element(domain.space(number), coefficients[number], budget, extra)
+        for number, extra in zip(owned, extras, strict=True)
+    }
+    basis = Basis(domain, Elements(domain.polynomials, share_equal(own), budget), blocks)
+    held = _held_elements(plan)
     with ranks.together(), open_container(path) as file:
         data, columns, lengths = (
             file.run(f"matrix_{n}", held)[0] for n in ("values", "columns", "lengths")
         )
-        starts = offsets_of(lengths).astype(columns.dtype)
-        upper = csr_array((data, columns, starts), (len(lengths), offline.basis.size))
-    offline.set_up_system(upper)
-    return offline
+        offsets = offsets_of(lengths).astype(columns.dtype)
+        upper = csr_array((data, columns, offsets), (len(lengths), basis.size))
+    return CoarseModel(plan, basis, coarse_system(plan, basis, upper))
 
 
-def _held_elements(offline: Offline) -> range:
+def _held_elements(plan: Plan) -> range:
     """The elements whose rows of the coarse matrix this rank holds."""
-    domain = offline.domain
-    if offline.settings.coarse_solve == "distributed":
+    domain = plan.domain
+    if plan.coarse_solve == "distributed":
         return domain.owned
     return range(domain.mesh.size if domain.ranks.rank else 0, domain.mesh.size)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from lod_hpc.errors import InputError
 
-METHODS = ("auto", "splod", "plod", "adapted")
+METHODS = ("auto", "splod", "plod", "adapted", "fine")
 PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")
 SOLVER_PREFIXES = ("patch_", "coarse_", "reference_")

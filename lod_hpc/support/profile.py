@@ -12,7 +12,7 @@ _SECONDS_BEFORE_BAR, _SECONDS_BETWEEN_LINES = 1.0, 20.0
 
 
 class Profile:
-    """`seconds` and `flops` of this rank. With `shown`, progress goes to stderr.
+    """`seconds`, `flops` and `counts` of this rank. With `shown`, progress goes to stderr.
 
     `watch` is called between any two items of work, and may raise to stop it.
     """
@@ -20,6 +20,7 @@ class Profile:
     def __init__(self, shown: bool = False) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
         self.flops: dict[str, float] = defaultdict(float)
+        self.counts: dict[str, int] = defaultdict(int)
         self.watch: Callable[[], None] = lambda: None
         self.shown = shown
 

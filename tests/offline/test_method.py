@@ -133,7 +133,7 @@ def test_factors_that_are_not_kept_are_computed_again(monkeypatch):
         return MultiscaleSpace(Box(3), rough((15, 15)), None, 1, 1).solve("x", correct_source=True)
 
     expected = solve().array()
-    monkeypatch.setattr("lod_hpc.offline.memory.KEPT_FACTORS", 0)
+    monkeypatch.setattr("lod_hpc.offline.elements.KEPT_FACTORS", 0)
     assert np.array_equal(solve().array(), expected)
 
 

@@ -1,0 +1,18 @@
+"""The C kernels: their sources, their signatures, and the BLAS routines that they call."""
+
+from pathlib import Path
+
+SOURCES = [Path(__file__).with_name(name) for name in ("dissection.c", "scatter.c")]
+# Result, then arguments: p is a pointer, i an int, v nothing.
+SIGNATURES = {
+    "use_blas": "v p",
+    "analyse": "p iiippipipp",
+    "release": "v p",
+    "factorise_blocks": "i ppppp",
+    "factorise_sparse": "i ppppppp",
+    "forward": "v pppip",
+    "backward": "v pppip",
+    "subtract_from_blocks": "v ippiipppp",
+    "add_panel": "v iipppppp",
+}
+ROUTINES = ("dpotrf", "dtrsm", "dsyrk", "dgemm")

@@ -1,0 +1,97 @@
+"""Between a solver's basis and Firedrake's fine space: P itself, and users' own forms."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from lod_hpc.errors import InputError
+from lod_hpc.fine.answer import Solver
+from lod_hpc.fine.operator import FineOperator
+from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.grid import Grid
+from lod_hpc.problem.matching import Match, home, match
+from lod_hpc.problem.sources import Source
+from lod_hpc.support.arrays import Floats, Integers
+
+
+def matrix(grid: Grid, solver: Solver) -> PETSc.Mat:
+    """P, without its entries. Collective."""
+    fine = home(grid)
+    sizes = ((fine.space.dof_dset.size, fine.space.dim()), solver.sizes)
+    return PETSc.Mat().createPython(sizes, _Products(grid, fine, solver), grid.ranks.public)
+
+
+def own_part(vector: PETSc.Vec | ArrayLike, solver: Solver, ranks: Ranks) -> Floats:
+    """This rank's part of a distributed Vec, or of a whole array. Collective."""
+    own, size = solver.sizes
+    if isinstance(vector, PETSc.Vec):
+        if not ranks.max(vector.sizes != (own, size)):
+            return vector.array_r.copy()
+        vector = vector.array_r if vector.comm.size == 1 else ranks.concatenate(vector.array_r)
+    whole = np.array(vector, float)
+    if whole.shape != (size,):
+        raise InputError(f"the space has {size} basis functions, and the vector {whole.shape}.")
+    first = ranks.comm.exscan(own) or 0
+    return whole[first : first + own]
+
+
+def operator_of(form: ufl.BaseForm, domain: Domain) -> FineOperator:
+    """Firedrake's matrix of a bilinear form, divided among the elements. Collective."""
+    grid, spaces = domain.grid, [argument.function_space() for argument in form.arguments()]
+    found = match(grid, spaces[0].mesh())
+    if not found or any(space != found.space for space in spaces):
+        raise InputError("the form's test and trial functions must be of space.function_space.")
+    if isinstance(form, ufl.Form) and any(
+        "interior" in i.integral_type() for i in form.integrals()
+    ):
+        raise InputError("the form has an integral over interior facets. Use dx and ds only.")
+    whole = fd.assemble(form, mat_type="aij").petscmat
+    # The rows and columns of this rank's elements, whoever owns them.
+    numbers = np.unique(found.numbers)
+    wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+    (fetched,) = whole.createSubMatrices([wanted], [wanted])
+    local = csr_array(fetched.getValuesCSR()[::-1], fetched.size)
+    for part in (fetched, wanted, *([whole] if isinstance(form, ufl.Form) else [])):
+        part.destroy()
+    places = grid.split(np.searchsorted(numbers, found.numbers))
+    skew = abs(local - local.T).max() if local.nnz else 0.0
+    is_symmetric = not grid.ranks.max(skew > 1e-14 * abs(local.data).max(initial=0))
+
+    def on(element: int) -> csr_array:
+        part = local[places[element]][:, places[element]].tocoo()
+        part.data /= _sharing(grid, element, part.row, part.col)
+        return part.tocsr()
+
+    return FineOperator(domain, on, is_symmetric)
+
+
+def _sharing(grid: Grid, element: int, rows: Integers, columns: Integers) -> Floats:
+    """How many elements have both nodes of each pair: those around the entity that holds both."""
+    mesh, lattice = grid.mesh, grid.mesh.lattice(element)
+    corners = np.array([sum(1 << corner for corner in entity) for entity in mesh.cell.entities])
+    of_node = np.repeat(corners, lattice.entity_sizes)
+    both, inverse = np.unique(of_node[rows] | of_node[columns], return_inverse=True)
+    # Entities ascend in size, so the first that has all those corners is the least.
+    least = ((both[:, None] & ~corners) == 0).argmax(axis=1)
+    return mesh.valence[mesh.entities[element][least]][inverse]
+
+
+@dataclass
+class _Products:
+    """The methods that petsc4py calls."""
+
+    grid: Grid
+    fine: Match
+    solver: Solver
+
+    def mult(self, _: PETSc.Mat, coarse: PETSc.Vec, nodal: PETSc.Vec) -> None:
+        nodal.array_w[:] = self.fine.degrees_of_freedom(self.solver.expand(coarse.array_r))
+
+    def multTranspose(self, _: PETSc.Mat, nodal: PETSc.Vec, coarse: PETSc.Vec) -> None:
+        coarse.array_w[:] = self.solver.restrict(Source(self.grid, self.fine.loads(nodal.array_r)))

@@ -1,0 +1,122 @@
+"""What is asked, and what is chosen: all that is known before the long work."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lod_hpc.algebra.petsc import Options, SolverParameters
+from lod_hpc.correctors.slow_modes import SlowModes
+from lod_hpc.errors import InputError
+from lod_hpc.geometry.box_mesh import BoxMesh
+from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.problem.domain import Domain
+from lod_hpc.support.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS, SOLVER_PREFIXES
+
+# Of the adapted method. Revision 1 has plain patch loads, and modes by A's smallest eigenvalue.
+# Spaces and checkpoints that were begun with it keep it.
+REVISION = 2
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The arguments of `MultiscaleSpace`, checked. None and "auto" leave one open."""
+
+    degree: int | None = None
+    oversampling: int | str | None = None
+    method: str = "auto"
+    patch_solver: str = "condensed"
+    coarse_solve: str = "auto"
+    solver_parameters: SolverParameters = field(default_factory=dict)
+    checkpoint: Path | None = None
+    keep_correctors: bool = False
+    revision: int = REVISION
+
+    def __post_init__(self) -> None:
+        if self.degree is not None:
+            _check_count("degree", self.degree)
+        if self.oversampling not in (None, "ideal"):
+            _check_count("oversampling", self.oversampling, ", or 'ideal'")
+        names = {"method": METHODS, "patch_solver": PATCH_SOLVERS, "coarse_solve": COARSE_SOLVES}
+        for name, choices in names.items():
+            if getattr(self, name) not in choices:
+                raise InputError(
+                    f"unknown {name} {getattr(self, name)!r}. Use one of {', '.join(choices)}."
+                )
+        for prefix in SOLVER_PREFIXES:
+            self.options(prefix).check(definite=(prefix, self.patch_solver) != ("patch_", "saddle"))
+
+    @property
+    def open(self) -> frozenset[str]:
+        """Which of the degree, the oversampling and the method are left to lod-hpc."""
+        names = ("degree", "oversampling", "method")
+        return frozenset(name for name in names if getattr(self, name) in (None, "auto"))
+
+    def options(self, prefix: str) -> Options:
+        """The user's PETSc options for one of the solvers."""
+        return Options(prefix, self.solver_parameters)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A space before it is built.
+
+    Attributes:
+        domain: the mesh, its Dirichlet sides, V_H and the coefficient.
+        asked: the parameters as they were given.
+        method: the method that was given or chosen; likewise `oversampling` and `coarse_solve`.
+        open: those of "coarse", "degree", "oversampling" and "method" that were chosen, not given.
+        contrast: the largest contrast inside one coarse element.
+        slow_modes: the further moments that a spectrum or a time-dependent problem needs.
+    """
+
+    domain: Domain = field(repr=False)
+    asked: Parameters = field(repr=False)
+    method: str
+    oversampling: int | str
+    coarse_solve: str
+    open: frozenset[str]
+    contrast: float
+    slow_modes: SlowModes | None = None
+
+    @property
+    def degree(self) -> int:
+        """p."""
+        return self.domain.polynomials.degree
+
+    @property
+    def layers(self) -> int:
+        """ℓ as a number."""
+        return layers_of(self.domain.mesh, self.oversampling)
+
+    def describe(self) -> dict[str, Any]:
+        """The grids and the parameters, as plain values."""
+        mesh = self.domain.mesh
+        grids: dict[str, Any] = {"refinement": mesh.lattices[0].counts[0]}
+        if isinstance(mesh, BoxMesh):
+            grids = {"fine": list(mesh.fine), "coarse": list(mesh.coarse)}
+        return {
+            "dimension": mesh.dimension,
+            "axes": list(mesh.axis_names),
+            "cell": mesh.cell.name,
+            "elements": mesh.size,
+            **grids,
+            "size": np.ptp(mesh.bounds, axis=0).tolist(),
+            "degree": int(self.degree),
+            "oversampling": "ideal" if self.oversampling == "ideal" else int(self.oversampling),
+            "method": self.method,
+            "patch_solver": self.asked.patch_solver,
+            "coarse_solve": self.coarse_solve,
+        }
+
+
+def layers_of(mesh: CoarseMesh, oversampling: int | str) -> int:
+    """As many layers as there are elements cover any domain."""
+    return mesh.size if oversampling == "ideal" else min(int(oversampling), mesh.size)
+
+
+def _check_count(name: str, value: object, other: str = "") -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 0:
+        raise InputError(f"{name} must be a whole number from 0 on{other}, not {value!r}.")

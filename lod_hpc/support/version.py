@@ -1,0 +1,3 @@
+"""The version of lod-hpc."""
+
+VERSION = "0.1.0"
