@@ -1,6 +1,5 @@
 """Compiles the C kernels at first use, as Firedrake does its own, and loads them."""
 
-from lod_hpc.algebra.signatures import ROUTINES, SIGNATURES, SOURCES
 import ctypes
 import hashlib
 import os
@@ -12,6 +11,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from lod_hpc.algebra.signatures import ROUTINES, SIGNATURES, SOURCES
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import atomic_path
 from lod_hpc.support.blas import blas_routine

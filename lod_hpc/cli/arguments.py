@@ -4,17 +4,16 @@ import argparse
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from importlib import import_module
+from functools import partial
 from typing import Any, NoReturn
 
 from lod_hpc import __version__
 from lod_hpc.cli import doctor, eigen, inspect, job, solve, upscale
-from lod_hpc.cli.flags import GROUPS, Flag
-from functools import partial
 from lod_hpc.cli.case import apply_case
 from lod_hpc.cli.file_flags import add_file_flags
+from lod_hpc.cli.flags import GROUPS, Flag
 from lod_hpc.errors import InputError
-from lod_hpc.support.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS, SOLVER_PREFIXES
+from lod_hpc.support.choices import SOLVER_PREFIXES
 
 _EPILOG = """PETSc options with the prefixes -patch_, -coarse_ and -reference_ may follow, such as
 -coarse_ksp_type cg. Exit status: 2 for bad input, 3 for a solver that fails or a tolerance that
@@ -97,7 +96,9 @@ def _kinds(arguments: argparse.Namespace) -> dict[str, type]:
 
 def _separate(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
     """Take out PETSc's options, and bind values such as -x or -1,2=3 to their flags."""
-    valued = {f"--{flag.name}" for name in _COMMANDS for flag in _flags_of(name) if flag.placeholder}
+    valued = {
+        f"--{flag.name}" for name in _COMMANDS for flag in _flags_of(name) if flag.placeholder
+    }
     ours, petsc, left = [], {}, list(words)
     while left:
         word = left.pop(0)

@@ -1,14 +1,15 @@
 """`lod-hpc eigen`."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 import lod_hpc
 from lod_hpc.cli import values
-from lod_hpc.cli.job import Command, Job
-from lod_hpc.cli.summary import Line, Report
 from lod_hpc.cli.flags import Flag
+from lod_hpc.cli.job import Command, Job
 from lod_hpc.cli.messages import say
-from collections.abc import Iterator
+from lod_hpc.cli.summary import Line, Report
 
 
 def work(job: Job) -> Report:
@@ -17,9 +18,7 @@ def work(job: Job) -> Report:
     count = values.number("count", flags.count, int)
     job.ignore("rhs", "well", "projected-load", "estimate", "tolerance")
     if job.request.has_boundary_data:
-        say(
-            "note: eigen takes the sides from --dirichlet and --neumann, and zero for their data."
-        )
+        say("note: eigen takes the sides from --dirichlet and --neumann, and zero for their data.")
     space.check(neumann=dict.fromkeys(job.request.conditions["neumann"], 0))
     pairs = lod_hpc.eigenpairs(space, 6 if count is None else count)
     if flags.save:
@@ -46,4 +45,10 @@ def lines(report: Report) -> Iterator[Line]:
         )
 
 
-COMMAND = Command("eigen", "find the lowest eigenpairs of -div(A grad u) = lambda u", work, lines, [Flag("count", "K", "how many eigenpairs (default: 6)")])
+COMMAND = Command(
+    "eigen",
+    "find the lowest eigenpairs of -div(A grad u) = lambda u",
+    work,
+    lines,
+    [Flag("count", "K", "how many eigenpairs (default: 6)")],
+)

@@ -17,13 +17,30 @@ class Flag(NamedTuple):
 _GRID = "N|NxM|NxMxK"
 GROUPS = {
     "problem": [
-        Flag("coefficient", "A", "A1 (default), A2, a number, a formula in x, y, z, a file, or "
-         "REGION=VALUE,... on a mesh"),
-        Flag("rhs", "F", "a number, a formula or a file (default: the paper's in 2D, else 1)", repeats=True),
-        Flag("dirichlet", "SIDE=FORMULA", "values on xmin ... zmax, a tag or name of the mesh, or all "
-         "(default: all=0)", repeats=True),
-        Flag("neumann", "SIDE=FORMULA", "A grad u . n. With this or --dirichlet, sides not named are "
-         "no-flow", repeats=True),
+        Flag(
+            "coefficient",
+            "A",
+            "A1 (default), A2, a number, a formula in x, y, z, a file, or "
+            "REGION=VALUE,... on a mesh",
+        ),
+        Flag(
+            "rhs",
+            "F",
+            "a number, a formula or a file (default: the paper's in 2D, else 1)",
+            repeats=True,
+        ),
+        Flag(
+            "dirichlet",
+            "SIDE=FORMULA",
+            "values on xmin ... zmax, a tag or name of the mesh, or all (default: all=0)",
+            repeats=True,
+        ),
+        Flag(
+            "neumann",
+            "SIDE=FORMULA",
+            "A grad u . n. With this or --dirichlet, sides not named are no-flow",
+            repeats=True,
+        ),
         Flag("well", "X,Y[,Z]=RATE", "a source in the fine cell at that point", repeats=True),
     ],
     "domain": [
@@ -37,14 +54,23 @@ GROUPS = {
     "method": [
         Flag("degree", "P", "the polynomial degree (default: to suit the grids)"),
         Flag("oversampling", "L|ideal", "layers in a patch (default: 3, fewer in 3D)"),
-        Flag("method", "|".join(METHODS), "auto (default) takes adapted in 3D and at high contrast; fine needs no space"),
+        Flag(
+            "method",
+            "|".join(METHODS),
+            "auto (default) takes adapted in 3D and at high contrast; fine needs no space",
+        ),
         Flag("tolerance", "ERROR", "choose what is left open to reach this energy error"),
         Flag("patch-solver", "|".join(PATCH_SOLVERS), "saddle is the paper's form, and slow"),
         Flag("coarse-solve", "|".join(COARSE_SOLVES), "where the coarse system is solved"),
         Flag("projected-load", None, "use the projection of f, so that a solve is coarse work"),
     ],
     "results": [
-        Flag("output", "FILE", ".npy, .png or .pvd (default without --json: solution.png)", repeats=True),
+        Flag(
+            "output",
+            "FILE",
+            ".npy, .png or .pvd (default without --json: solution.png)",
+            repeats=True,
+        ),
         Flag("json", None, "print one JSON object and nothing else on stdout"),
         Flag("estimate", None, "estimate the error (default in the summary of solve)"),
         Flag("no-estimate", None, "do not estimate it"),

@@ -8,15 +8,15 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import lod_hpc
-from lod_hpc.cli.summary import Line, Report, summarise
 from lod_hpc.cli.flags import Flag
 from lod_hpc.cli.messages import say
-from dataclasses import dataclass
+from lod_hpc.cli.summary import Line, Report, summarise
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import check_writable
 from lod_hpc.support.choices import check_output_suffix
@@ -61,13 +61,18 @@ class Job:
             if name == arguments.save or name.lower().endswith(".pvd"):
                 check_writable_by_all(Path(name), ranks_of())
         self.request = Request(arguments)
-        self._coefficient = arguments.coefficient or (None if arguments.load else defaults.COEFFICIENT)
+        self._coefficient = arguments.coefficient or (
+            None if arguments.load else defaults.COEFFICIENT
+        )
         _import_solver()
         self.space = self.request.space(**command.choose(arguments))
         self._seconds: dict[str, float] = {}
         for notice in self.request.notices:
             say(f"note: {notice}")
-        if self.space.method in ("splod", "plod") and self.space.contrast > defaults.CONTRAST_THRESHOLD:
+        if (
+            self.space.method in ("splod", "plod")
+            and self.space.contrast > defaults.CONTRAST_THRESHOLD
+        ):
             say(
                 f"hint: the contrast inside a coarse element reaches {self.space.contrast:.2g}, "
                 f"where {self.space.method} can be far off; try --method adapted."
@@ -80,7 +85,9 @@ class Job:
         if given := [f"--{name}" for name in flags if getattr(self.flags, name.replace("-", "_"))]:
             say(f"note: {self.flags.command} does not use {', '.join(given)}.")
 
-    def write(self, functions: "lod_hpc.FineFunction | Sequence[lod_hpc.FineFunction]", **errors: Any) -> None:
+    def write(
+        self, functions: "lod_hpc.FineFunction | Sequence[lod_hpc.FineFunction]", **errors: Any
+    ) -> None:
         """Write all outputs."""
         start = time.perf_counter()
         for path in self.outputs:
@@ -129,7 +136,9 @@ def run(command: Command, arguments: argparse.Namespace) -> int:
             report = command.work(job)
     report["seconds"]["total"] = time.perf_counter() - start
     if job.is_root:
-        print(json.dumps(report) if arguments.json else summarise(report, command.lines), flush=True)
+        print(
+            json.dumps(report) if arguments.json else summarise(report, command.lines), flush=True
+        )
     if arguments.json and sys.argv[1:]:
         os.dup2(2, 1)  # options such as -log_view make PETSc print at exit
     return 0

@@ -1,12 +1,12 @@
 """The entry point: it parses, dispatches, and turns errors into one message and a status."""
 
-from lod_hpc.cli.messages import printing_warnings
 import os
 import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from lod_hpc.cli.messages import printing_warnings
 from lod_hpc.errors import InputError, Interrupted, LodError
 from lod_hpc.support.exits import abort, others_fail_too
 from lod_hpc.support.signals import catching_stop_signals

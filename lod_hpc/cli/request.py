@@ -1,8 +1,5 @@
 """The flags that describe a problem, as a space and the arguments of its solves."""
 
-from lod_hpc.cli.messages import say
-from lod_hpc.geometry.box import Box
-from lod_hpc.offline import defaults
 import argparse
 import re
 from typing import Any
@@ -13,11 +10,14 @@ from mpi4py import MPI
 import lod_hpc
 from lod_hpc.cli import values
 from lod_hpc.cli.file_flags import file_options
+from lod_hpc.cli.messages import say
 from lod_hpc.errors import InputError
 from lod_hpc.fields.formula import Formula
-from lod_hpc.fields.generators import PAPER_COEFFICIENTS, PAPER_SOURCE
+from lod_hpc.fields.generators import PAPER_COEFFICIENTS
 from lod_hpc.fields.grid import GridField
 from lod_hpc.files import is_data_file, read_field
+from lod_hpc.geometry.box import Box
+from lod_hpc.offline import defaults
 
 _REGION_VALUES = re.compile(r"[^=,<>!()]+=[^=,]+(,[^=,<>!()]+=[^=,]+)*")
 
@@ -159,7 +159,9 @@ class Request:
         return grid
 
     def _named_dimension(self) -> int | None:
-        return defaults.named_dimension(Box(self.coarse, self.size, self.fine, None, self.dimension))
+        return defaults.named_dimension(
+            Box(self.coarse, self.size, self.fine, None, self.dimension)
+        )
 
     def _box(self) -> Box:
         fine = self.fine

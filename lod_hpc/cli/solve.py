@@ -1,11 +1,11 @@
 """`lod-hpc solve`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import lod_hpc
 from lod_hpc.cli.job import Command, Job
 from lod_hpc.cli.summary import Line, Report, counted, side_name, supported
-from collections.abc import Iterator
 
 _LIMITS = {
     "oversampling": "limited by ℓ: raise --oversampling",

@@ -1,9 +1,10 @@
 """A report, for people."""
 
 import math
-from lod_hpc.support.arrays import AXES
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+
+from lod_hpc.support.arrays import AXES
 
 Line = tuple[str, str]
 Report = dict[str, Any]

@@ -1,9 +1,10 @@
 """`lod-hpc upscale`."""
 
+from collections.abc import Iterator
+
 import lod_hpc
 from lod_hpc.cli.job import Command, Job
 from lod_hpc.cli.summary import Line, Report, supported
-from collections.abc import Iterator
 from lod_hpc.errors import InputError
 
 
@@ -51,4 +52,6 @@ def lines(report: Report) -> Iterator[Line]:
         yield f"effective {report['axes'][axis]}", text
 
 
-COMMAND = Command("upscale", "find the effective conductivity of a box along each axis", work, lines)
+COMMAND = Command(
+    "upscale", "find the effective conductivity of a box along each axis", work, lines
+)

@@ -1,7 +1,6 @@
 """`read_field`: from a path and options to a field, on one rank or many."""
 
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any

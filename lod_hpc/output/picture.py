@@ -3,7 +3,6 @@
 Each rank fills in the pixels of its own elements, so the fine mesh is never gathered.
 """
 
-from lod_hpc.geometry.mesh import CoarseMesh
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil
@@ -14,8 +13,9 @@ import numpy as np
 
 from lod_hpc.fields.tensors import mean_eigenvalue
 from lod_hpc.fine.function import FineFunction
+from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.problem.domain import Domain
-from lod_hpc.support.arrays import AXES, Floats
+from lod_hpc.support.arrays import Floats
 from lod_hpc.support.atomic import atomic_path
 
 _PIXELS, _MOST_PANELS, _PANELS_PER_ROW = 512, 12, 4
@@ -73,7 +73,9 @@ def _rasterise(
         for row, function in enumerate(nodal.values(), start=1):
             panels[row] = domain.grid.evaluate_own(function.shown, elements, reference)
     panels = np.where(elements < 0, np.nan, domain.ranks.sum(panels))
-    across = [f", {mesh.axis_names[a]} = {middle[a]:.4g}" for a in range(mesh.dimension) if a not in axes]
+    across = [
+        f", {mesh.axis_names[a]} = {middle[a]:.4g}" for a in range(mesh.dimension) if a not in axes
+    ]
     return _View(axes, "".join(across), panels.reshape(-1, *shares[0].shape))
 
 

@@ -1,8 +1,7 @@
 """Data in any of the forms that users give, as values at points of the coarse elements."""
 
-from collections.abc import Callable
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
 

@@ -7,7 +7,6 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from lod_hpc.support.version import VERSION
 from lod_hpc.algebra.scatter import Block
 from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.geometry.boundary import Boundary
@@ -22,6 +21,7 @@ from lod_hpc.problem.domain import Domain, Polynomials
 from lod_hpc.storage.container import Columns, open_container, write_container
 from lod_hpc.storage.meshes import flatten_mesh, restore_mesh
 from lod_hpc.support.arrays import offsets_of
+from lod_hpc.support.version import VERSION
 
 _PARAMETERS = ("degree", "oversampling", "method", "patch_solver")
 

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from problems import l_shape, write_gmsh
 
-
 SQUARES = [(0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (2, 1)]
 
 
 @pytest.fixture
 def files(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("lod_hpc.offline.stage.solve_patches", lambda *_: pytest.fail("the long work began"))
+    monkeypatch.setattr(
+        "lod_hpc.offline.stage.solve_patches", lambda *_: pytest.fail("the long work began")
+    )
     for name, value in {"good": 1, "zero": 0, "negative": -2, "nan": np.nan}.items():
         values = np.ones((12, 16))
         values[7, 3] = value
