@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -81,7 +81,7 @@ class MultiscaleSpace:
     def __init__(
         self,
         mesh: MeshLike | Builder,
-        coefficient: Data | None,
+        coefficient: Data,
         refinement: Counts | None = None,
         degree: int | None = None,
         oversampling: int | str | None = None,
@@ -141,7 +141,7 @@ class MultiscaleSpace:
         with profile.phase("offline", "load"):
             asked = Parameters(coarse_solve=coarse_solve, solver_parameters=solver_parameters or {})
             model = load_space(Path(path), asked, comm)
-        return cls(Builder(model.plan, profile, model, model.elements), None)
+        return cls(Builder(model.plan, profile, model, model.elements), ())
 
     def save(self, path: FileName) -> None:
         """Store the space in one HDF5 file."""
@@ -180,7 +180,11 @@ class MultiscaleSpace:
         old, grid = self.plan, self._domain.grid
         changes: dict[str, Any] = {"degree": degree, "oversampling": oversampling, "method": method}
         changes = {name: value for name, value in changes.items() if value is not None}
-        kept = {"degree": old.degree, "oversampling": old.oversampling, "method": old.method}
+        kept: dict[str, Any] = {
+            "degree": old.degree,
+            "oversampling": old.oversampling,
+            "method": old.method,
+        }
         asked = replace(old.asked, **kept | changes, revision=REVISION)
         slow = None if resolve is None else SlowModes(resolve, sample_density(density, grid))
         plan = planning.varied(old, asked, dirichlet_sides, coefficient, slow)
@@ -190,7 +194,7 @@ class MultiscaleSpace:
             checkpoint = old.asked.checkpoint / quote("-".join(map(str, name)), safe="")
         asked = as_recorded(replace(asked, checkpoint=Path(checkpoint) if checkpoint else None))
         plan = replace(plan, asked=asked, open=old.open if tentative else old.open - set(changes))
-        return type(self)(self._builder.successor(plan), None, build=build)
+        return type(self)(self._builder.successor(plan), (), build=build)
 
     def solve(
         self,
@@ -318,7 +322,7 @@ class MultiscaleSpace:
         return csr_array(upper + triu(upper, 1).T)
 
     @property
-    def function_space(self) -> fd.WithGeometry:
+    def function_space(self) -> WithGeometry:
         """The fine Firedrake space, on which `solution.function` lives."""
         return home(self._domain.grid).space
 

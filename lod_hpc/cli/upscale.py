@@ -43,7 +43,8 @@ def lines(report: Report) -> Iterator[Line]:
     """The summary's line on each axis."""
     for axis, value in enumerate(report["effective"]):
         error = report["estimated_error"][axis] if "estimated_error" in report else None
-        text = f"{supported(value, error, 7)}, between {report['harmonic_mean'][axis]:.5g} (harmonic) and "
+        text = supported(value, error, 7)
+        text += f", between {report['harmonic_mean'][axis]:.5g} (harmonic) and "
         text += f"{report['arithmetic_mean'][axis]:.5g} (arithmetic)"
         if "estimated_error" in report:
             text += f", estimated error {report['estimated_error'][axis]:.1e}"

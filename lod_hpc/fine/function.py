@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lod_hpc.fields.sampling import Distributed, Field, PointsOf, check_scalar
+from lod_hpc.fine.nodal import gather_nodal
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.problem.data import Data, as_field, on_fine_mesh
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import ValuesOn
 from lod_hpc.problem.matching import home
-from lod_hpc.support.arrays import Floats, join
+from lod_hpc.support.arrays import Floats
 
 
 class Errors(NamedTuple):
@@ -68,8 +69,8 @@ class FineFunction(Field):
 
     def array(self) -> Floats:
         """All nodal values on every rank: [z, y, x] on a box, else rows (x, y[, z], value)."""
-        nodal = gather_nodal(self)
-        return nodal if self.domain.ranks.size == 1 else self.domain.ranks.comm.bcast(nodal)
+        nodal, ranks = gather_nodal(self.domain, self.shown), self.domain.ranks
+        return np.asarray(nodal if ranks.size == 1 else ranks.comm.bcast(nodal))
 
     def errors(self, reference: Data) -> Errors:
         """The relative errors against `reference`, which is interpolated if need be."""
@@ -110,10 +111,13 @@ def interpolate(domain: Domain, data: Data) -> FineFunction:
     mesh, grid = domain.mesh, domain.grid
     if isinstance(data, FineFunction) and data.domain.grid is grid:
         return data if data.domain is domain else FineFunction(domain, data.on, data.name)
-    is_array = isinstance(mesh, BoxMesh) and isinstance(data, np.ndarray)
-    if is_array and data.shape == tuple(np.add(mesh.fine, 1)[::-1]):
+    if (
+        isinstance(mesh, BoxMesh)
+        and isinstance(data, np.ndarray)
+        and data.shape == tuple(np.add(mesh.fine, 1)[::-1])
+    ):
         values = {e: np.asarray(data[mesh.grid_nodes(e)], float) for e in domain.owned}
-    elif (match := on_fine_mesh(data, grid)) and not data.ufl_shape:
+    elif (match := on_fine_mesh(data, grid)) and not getattr(data, "ufl_shape", ()):
         values = match.node_values(data)
     else:
         field = as_field(data, "function", grid)
@@ -122,26 +126,3 @@ def interpolate(domain: Domain, data: Data) -> FineFunction:
             pairs = zip(domain.owned, samples, strict=True)
             values = {e: check_scalar(part, "function", field, mesh.nodes(e)) for e, part in pairs}
     return FineFunction(domain, values.__getitem__)
-
-
-def gather_nodal(function: FineFunction) -> Floats | None:
-    """What `array` returns, on rank 0 alone."""
-    domain, mesh = function.domain, function.domain.mesh
-    with domain.ranks.together():
-        mine = join([function.shown(element) for element in domain.owned])
-    parts = domain.ranks.exchange({0: mine})
-    if domain.ranks.rank:
-        return None
-    shape = [domain.grid.numbering.size, mesh.dimension + 1]
-    if isinstance(mesh, BoxMesh):
-        shape = [cells + 1 for cells in mesh.fine[::-1]]
-    nodal, values, start = np.empty(shape), join(list(parts.values())), 0
-    for element in range(mesh.size):
-        here = values[start : (start := start + mesh.lattice(element).size)]
-        if isinstance(mesh, BoxMesh):
-            nodal[mesh.grid_nodes(element)] = here
-        else:
-            nodal[domain.grid.numbering.of(element)] = np.column_stack(
-                [domain.mesh.nodes(element), here]
-            )
-    return nodal

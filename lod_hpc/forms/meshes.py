@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import plex_from_cell_list
 
 from lod_hpc.geometry.cells import Cell
@@ -27,7 +28,7 @@ def firedrake_mesh(
     return fd.Mesh(plex, dim=vertices.shape[1], comm=comm, reorder=False)
 
 
-def cellwise_space(mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> fd.WithGeometry:
+def cellwise_space(mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> WithGeometry:
     """The functions with one value of this shape in each cell."""
     if shape:
         return fd.TensorFunctionSpace(mesh, "DG", 0, shape=shape)

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from scipy.sparse import coo_array, csr_array
 
@@ -101,7 +102,7 @@ class _Stiffness:
     """(A∇u, ∇v) for one kind of coefficient, with its assemblers kept."""
 
     def __init__(
-        self, space: fd.WithGeometry, cells: Integers, shape: tuple[int, ...], affine: bool
+        self, space: WithGeometry, cells: Integers, shape: tuple[int, ...], affine: bool
     ) -> None:
         self._values = fd.Function(cellwise_space(space.mesh(), shape))
         self._order = np.empty_like(cells)

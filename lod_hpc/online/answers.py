@@ -92,7 +92,7 @@ class CondensedAnswer(Answer):
         is_hopeless = high > _HIGHEST_CONTRAST * low
         if not is_hopeless and self.estimator.leakage(self._state) <= 1e-4 * self.energy:
             return self
-        nodal = self._nodal
+        nodal = self.nodal
         if is_hopeless or abs(nodal.energy - self.energy) > 1e-3 * nodal.energy:
             warnings.warn(
                 f"at a contrast of {high / low:.1g}, round-off can change this solution. Ask for "
@@ -103,7 +103,7 @@ class CondensedAnswer(Answer):
         return nodal
 
     def estimate(self) -> Estimate:
-        return self._nodal.estimate() if self._is_in_doubt else self.plain_estimate()
+        return self.nodal.estimate() if self.is_in_doubt else self.plain_estimate()
 
     def plain_estimate(self) -> Estimate:
         """The estimate that takes the matrices S_K for exact. Collective."""
@@ -114,18 +114,19 @@ class CondensedAnswer(Answer):
 
     def improved(self, tolerance: float, most_steps: int) -> Answer:
         better = self._iterated(tolerance, most_steps)
-        if not better._is_in_doubt:
+        if not better.is_in_doubt:
             return better
-        return better._nodal.improved(tolerance, most_steps - (better.steps - self.steps))
+        return better.nodal.improved(tolerance, most_steps - (better.steps - self.steps))
 
     @property
-    def _is_in_doubt(self) -> bool:
+    def is_in_doubt(self) -> bool:
         """Whether CG's recursion may claim more than is true."""
         round_off = self.estimator.model.plan.domain.round_off
         return not self.plain_estimate().error > max(10 * round_off, 1e-7)
 
     @cached_property
-    def _nodal(self) -> "NodalAnswer":
+    def nodal(self) -> "NodalAnswer":
+        """The same answer by its nodal values. Collective."""
         elements = self.estimator.model.elements
         with elements.ranks.together():
             values = {element: self.on(element) for element in elements.owned}
@@ -172,6 +173,8 @@ class CondensedAnswer(Answer):
 class NodalAnswer(Answer):
     """Nodal `values` that began as `origin`. It improves by iterative refinement."""
 
+    is_stuck = False  # once a round of refinement has gained nothing
+
     def __init__(
         self, estimator: Estimator, origin: CondensedAnswer, values: dict[int, Floats], steps: int
     ) -> None:
@@ -193,7 +196,7 @@ class NodalAnswer(Answer):
         return self._values[element]
 
     def estimate(self) -> Estimate:
-        return self._estimate
+        return replace(self._estimate, limited_by="round-off") if self.is_stuck else self._estimate
 
     def improved(self, tolerance: float, most_steps: int) -> Answer:
         answer, last_step = self, self.steps + most_steps
@@ -204,7 +207,7 @@ class NodalAnswer(Answer):
                 and better.steps < last_step
             ):
                 stuck = min(answer, better, key=lambda one: one.estimate().error)
-                stuck._estimate = replace(stuck.estimate(), limited_by="round-off")
+                stuck.is_stuck = True
                 return stuck
             answer = better
         return answer

@@ -8,7 +8,8 @@ import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Estimate
-from lod_hpc.fine.function import FineFunction, gather_nodal, interpolate
+from lod_hpc.fine.function import FineFunction, interpolate
+from lod_hpc.fine.nodal import gather_nodal
 from lod_hpc.output.picture import write_picture
 from lod_hpc.output.vtk import write_paraview
 from lod_hpc.support.atomic import atomic_path
@@ -37,7 +38,7 @@ def write(
         names = [f"{name}_{index + 1}" for index, name in enumerate(names)]
     named = {name: interpolate(domain, f) for name, f in zip(names, given, strict=True)}
     if suffix == ".npy":
-        arrays = [gather_nodal(function) for function in named.values()]
+        arrays = [gather_nodal(domain, function.shown) for function in named.values()]
         with domain.ranks.together():
             if domain.ranks.rank == 0:
                 with atomic_path(target) as draft, draft.open("wb") as stream:

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from lod_hpc.errors import InputError
@@ -68,7 +69,7 @@ class Match:
     def _to_cells(self) -> Scatter:
         return self._scatter(cellwise_space(self._mesh), self._cells)
 
-    def _interpolated(self, expression: Expr, space: fd.WithGeometry) -> Floats:
+    def _interpolated(self, expression: Expr, space: WithGeometry) -> Floats:
         if isinstance(expression, fd.Function):
             ours, theirs = space.ufl_element(), expression.ufl_element()
             is_cellwise = ours.degree() == theirs.embedded_superdegree == 0
@@ -76,7 +77,7 @@ class Match:
                 return expression.dat.data_ro
         return fd.Function(space).interpolate(on_its_mesh(expression)).dat.data_ro
 
-    def _scatter(self, space: fd.WithGeometry, numbers: Integers) -> Scatter:
+    def _scatter(self, space: WithGeometry, numbers: Integers) -> Scatter:
         sizes = self._ranks.concatenate(np.array([space.dof_dset.size]))
         return Scatter(Partition(self._ranks, offsets_of(sizes)), numbers)
 
