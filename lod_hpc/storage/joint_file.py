@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lod_hpc.errors import InputError
+from lod_hpc.parallel.folders import check_writable_by_all
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.atomic import cannot_write, draft_of, publish
 
@@ -46,6 +47,7 @@ def write_jointly(path: Path, ranks: Ranks, size: int, stretches: Sequence[Stret
 
     Only rank 0 needs to know the `size` of the file.
     """
+    check_writable_by_all(path, ranks)
     mine, ends = share_out(stretches, ranks.size)
     for received in ranks.exchange(ends).values():
         mine += [Stretch(start, [memoryview(data)]) for start, data in received]

@@ -25,7 +25,7 @@ def enter_job(setattr, top, version, limit, used=0, cached=0, task=0, task_limit
     write_cgroup(mount / JOBS[version], version, limit, used, cached)
     write_cgroup(mount / path, version, task_limit, used, cached)
     lines = f"5:cpu,cpuacct:/\n4:memory:/{path}\n0::/\n" if version == 1 else f"0::/{path}\n"
-    (top / "membership").write_text(lines)
+    (top / f"membership_{task}").write_text(lines)
     setattr(limits, "CGROUPS", top)
-    setattr(limits, "MEMBERSHIP", top / "membership")
+    setattr(limits, "MEMBERSHIP", top / f"membership_{task}")
     return mount / JOBS[version]

@@ -5,6 +5,8 @@ import pytest
 from cgroups import enter_job, write_cgroup
 from PIL import Image
 
+from lod_hpc.parallel.memory import INTERPRETER, TooLarge, check_fit
+from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.support import limits
 
 MB = 10**6
@@ -44,10 +46,10 @@ def test_without_cgroups_the_machine_is_the_limit(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     "line",
     [
-        "solve --fine 256 --coarse 32 --degree 2",
+        "solve --fine 32",
         "solve --load space.h5",
-        "upscale --fine 256 --coarse 32 --degree 2",
-        "eigen --fine 256 --coarse 32 --degree 2",
+        "upscale --fine 32",
+        "eigen --fine 32",
         "inspect scan.png",
     ],
 )
@@ -57,3 +59,12 @@ def test_every_subcommand_heeds_the_limit_of_the_job(command, monkeypatch, tmp_p
         command.json("solve", "--fine", 8, "--coarse", 2, "--save", "space.h5")
     enter_job(monkeypatch.setattr, tmp_path / "cgroup", 2, 500 * MB, used=500 * MB - 1000)
     assert "memory" in command.refusal(*line.split())
+
+
+def test_what_a_script_holds_already_is_not_taken_for_the_problem(monkeypatch, tmp_path):
+    enter_job(monkeypatch.setattr, tmp_path, 2, 9000 * MB, used=8500 * MB)
+    large = psutil.Process().memory_info()._replace(rss=8500 * MB)
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: large)
+    check_fit(INTERPRETER + 400 * MB, ranks_of())
+    with pytest.raises(TooLarge):
+        check_fit(INTERPRETER + 600 * MB, ranks_of())
