@@ -1,14 +1,15 @@
 """A folder that records each finished patch, so that a killed build goes on where it stopped."""
 
 import fcntl
-import hashlib
 import json
 import os
 import secrets
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import BinaryIO, Self
 
 import numpy as np
 
@@ -16,14 +17,18 @@ from lod_hpc.correctors.patch import Start
 from lod_hpc.correctors.reuse import same_probe
 from lod_hpc.errors import InputError, Interrupted
 from lod_hpc.offline.plan import Plan
+from lod_hpc.parallel.folders import check_writable_by_all, exists_now
 from lod_hpc.storage import log
+from lod_hpc.storage.identity import Identity, differences, identify, identify_as_version_1
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.atomic import atomic_path, cannot_write
 from lod_hpc.support.profile import Profile
 from lod_hpc.support.signals import catching_stop_signals, stop_signal
 
-FORMAT, VERSION = "lod-hpc checkpoint", 1
+FORMAT, VERSION = "lod-hpc checkpoint", 2
+_MANIFEST = "problem.json"
 _SECONDS_BETWEEN_SYNCS, _SECONDS_BETWEEN_LOOKS = 60.0, 0.25
+_LOOKS_PER_SECOND = 200  # of all ranks together, to spare the file server
 _SECONDS_FOR_LOCK = 2.0  # the ranks of a killed job outlive their launcher by a moment
 
 
@@ -38,17 +43,16 @@ class Checkpoint:
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
-        ranks, problem = self._domain.ranks, _identify(self._plan)
+        ranks = self._domain.ranks
         with ExitStack() as stack:
             stack.enter_context(catching_stop_signals())
-            with ranks.together():
+            with ranks.together(), self._writing():
                 if ranks.rank == 0:
-                    self._claim(problem, stack)
-            with ranks.together():
-                for path in sorted(self._folder.glob("*.log")):
-                    for element, entry in log.scan(path):
-                        if element in self._domain.owned:
-                            self._entries.setdefault(element, []).append(entry)
+                    self._folder.mkdir(parents=True, exist_ok=True)
+                    _lock(stack.enter_context((self._folder / "lock").open("ab")), self._folder)
+            check_writable_by_all(self._folder / _MANIFEST, ranks)
+            self._claim()
+            self._find_entries()
             self._stack = stack.pop_all()
         self._profile.watch = self._stop_if_asked
         return self
@@ -68,7 +72,7 @@ class Checkpoint:
         return None
 
     def record(self, element: int, start: Start, values: Floats) -> None:
-        try:
+        with self._writing():
             if self._stream is None:
                 # A file of its own for each rank and run, so that a torn record is always last.
                 name = f"patches-{self._domain.ranks.rank}-{secrets.token_hex(4)}.log"
@@ -78,40 +82,73 @@ class Checkpoint:
             if time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
                 os.fsync(self._stream.fileno())
                 self._synced = time.monotonic()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise cannot_write(self._folder, error) from error
 
     def _stop_if_asked(self) -> None:
         """A signal may reach one rank only, which then tells the others through the folder."""
         cause, marker = stop_signal(), self._folder / "stop"
+        pause = max(_SECONDS_BETWEEN_LOOKS, self._domain.ranks.size / _LOOKS_PER_SECOND)
         if cause:
             with suppress(OSError):
                 marker.touch()
-        elif time.monotonic() - self._looked > _SECONDS_BETWEEN_LOOKS:
-            self._looked, cause = time.monotonic(), "a signal" if marker.exists() else None
+        elif time.monotonic() - self._looked > pause:
+            self._looked, cause = time.monotonic(), "a signal" if exists_now(marker) else None
         if cause:
             raise Interrupted(
                 f"stopped by {cause}. The finished patches are in {self._folder}: "
                 "run the same command to go on."
             )
 
-    def _claim(self, problem: dict[str, Any], stack: ExitStack) -> None:
-        """Lock the folder, and make sure that it is this problem's."""
-        folder, manifest = self._folder, self._folder / "problem.json"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            _lock(stack.enter_context((folder / "lock").open("ab")), folder)
-            if manifest.exists() or any(folder.glob("*.log")):
-                _compare(manifest, problem)
-            else:
-                with atomic_path(manifest) as draft:
-                    draft.write_text(json.dumps(problem, indent=1) + "\n")
-            (folder / "stop").unlink(missing_ok=True)
-        except OSError as error:
-            raise cannot_write(folder, error) from error
+    def _claim(self) -> None:
+        """Make sure that the folder is this problem's."""
+        ranks, manifest = self._domain.ranks, self._folder / _MANIFEST
+        problem, stored = identify(self._plan), {}
+        with ranks.together(), self._writing():
+            if ranks.rank == 0:
+                if not (manifest.exists() or any(self._folder.glob("*.log"))):
+                    head = {"format": FORMAT, "format_version": VERSION}
+                    # Without a lock, another job may be here too, and only one of them wins.
+                    with atomic_path(manifest, replace=False) as draft:
+                        draft.write_text(json.dumps(head | problem, indent=1) + "\n")
+                stored = _read(manifest)
+        if ranks.comm.bcast(stored.get("format_version")) == 1:
+            problem = identify_as_version_1(self._plan)
+        with ranks.together(), self._writing():
+            if ranks.rank == 0:
+                if differing := differences(problem, stored):
+                    raise InputError(
+                        f"the checkpoint {self._folder} belongs to another problem, which differs "
+                        f"in {', '.join(differing)}. Run the command that made it, or name "
+                        "another folder."
+                    )
+                (self._folder / "stop").unlink(missing_ok=True)
+
+    def _find_entries(self) -> None:
+        """Each log is scanned by one rank, which tells the owners of its elements."""
+        ranks = self._domain.ranks
+        shares = None
+        with ranks.together():
+            if ranks.rank == 0:
+                names = sorted(path.name for path in self._folder.glob("*.log"))
+                shares = [names[rank :: ranks.size] for rank in range(ranks.size)]
+        share = ranks.comm.scatter(shares)
+        with ranks.together():
+            found = [pair for name in share for pair in log.scan(self._folder / name)]
+            found = [pair for pair in found if pair[0] < self._domain.mesh.size]
+        owners = self._domain.partition.split(np.array([pair[0] for pair in found], np.int64))
+        outgoing = {rank: [found[index] for index in at] for rank, at in owners.items()}
+        for element, entry in chain.from_iterable(ranks.exchange(outgoing).values()):
+            self._entries.setdefault(element, []).append(entry)
 
 
 def _lock(stream: BinaryIO, folder: Path) -> None:
+    """Keep a second job from doing the same work. It could do no harm, as it has its own logs."""
     deadline = time.monotonic() + _SECONDS_FOR_LOCK
     while True:
         try:
@@ -123,49 +160,24 @@ def _lock(stream: BinaryIO, folder: Path) -> None:
                     "Wait for that job to end, or name another folder."
                 ) from None
             time.sleep(0.05)
+        except OSError:  # the file system has no locks
+            return None
 
 
-def _compare(manifest: Path, problem: dict[str, Any]) -> None:
+def _read(manifest: Path) -> Identity:
     try:
         stored = json.loads(manifest.read_bytes())
-        is_newer = stored["format"] == FORMAT and stored["format_version"] > VERSION
+        version = stored["format_version"] if stored["format"] == FORMAT else None
     except (OSError, ValueError, KeyError, TypeError):
+        version = None
+    if not isinstance(version, int):
         raise InputError(
             f"{manifest} is missing, truncated or corrupted, so the folder is no usable "
             "checkpoint. Name an empty folder."
-        ) from None
-    if is_newer:
-        raise InputError(
-            f"the checkpoint {manifest.parent} has the newer format version "
-            f"{stored['format_version']}. Upgrade lod-hpc, or name another folder."
         )
-    if differing := [name for name, value in problem.items() if stored.get(name) != value]:
+    if version > VERSION:
         raise InputError(
-            f"the checkpoint {manifest.parent} belongs to another problem, which differs in "
-            f"{', '.join(differing)}. Run the command that made it, or name another folder."
+            f"the checkpoint {manifest.parent} has the newer format version {version}. "
+            "Upgrade lod-hpc, or name another folder."
         )
-
-
-def _identify(plan: Plan) -> dict[str, Any]:
-    """All that the patch solutions depend on, the same on any number of ranks. Collective."""
-    domain, mesh, described = plan.domain, plan.domain.mesh, plan.describe()
-    grids = [
-        mesh.vertices,
-        mesh.cells,
-        *(a.counts for a in mesh.lattices),
-        *getattr(mesh, "edges", ()),
-    ]
-    digests = b"".join(_digest(values) for values in domain.coefficients.values())
-    return {
-        "format": FORMAT,
-        "format_version": VERSION,
-        **{name: described[name] for name in ("degree", "oversampling", "method")},
-        "revision": plan.asked.revision if plan.asked.revision > 1 else None,
-        "mesh": _digest(*grids).hex(),
-        "dirichlet_sides": _digest(*domain.boundary.sides.values(), domain.boundary.fixed).hex(),
-        "coefficient": hashlib.sha256(b"".join(domain.ranks.comm.allgather(digests))).hexdigest(),
-    }
-
-
-def _digest(*arrays: Any) -> bytes:
-    return hashlib.sha256(b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)).digest()
+    return stored

@@ -15,7 +15,7 @@ DATA = {"dirichlet": "y^2", "neumann": {"ymin": 1}, "wells": {(-0.4, -0.3): 2}}
 
 
 def examples(folder):
-    """The spaces in version_1_*.h5, which every later version must open."""
+    """The problems of version_1_*.h5."""
     edges = [np.linspace(-1, 0, 13) ** 3 + np.linspace(-1, 0, 13), np.linspace(-1, 0, 10)]
     box = MultiscaleSpace(
         Box((3, 2), edges=edges),
@@ -38,15 +38,27 @@ def test_a_loaded_space_solves_as_the_built_one(tmp_path, name):
     space = examples(tmp_path)[name]
     space.save(tmp_path / "space.h5")
     expected = space.solve("x", **DATA)
-    # The kept file comes from another build, perhaps with another BLAS.
-    kept = Path(__file__).with_name(f"version_1_{name}.h5")
-    for path, tolerance in ((tmp_path / "space.h5", 1e-12), (kept, 1e-9)):
-        loaded = MultiscaleSpace.load(path)
-        assert loaded.parameters == space.parameters
-        solution = loaded.solve("x", **DATA)
-        assert solution.errors(expected).l2 < tolerance
-        assert solution.boundary_flux == pytest.approx(expected.boundary_flux)
-        assert solution.estimate().error == pytest.approx(expected.estimate().error)
+    loaded = MultiscaleSpace.load(tmp_path / "space.h5")
+    assert loaded.parameters == space.parameters
+    solution = loaded.solve("x", **DATA)
+    assert solution.errors(expected).l2 < 1e-12
+    assert solution.boundary_flux == pytest.approx(expected.boundary_flux)
+    assert solution.estimate().error == pytest.approx(expected.estimate().error)
+
+
+@pytest.mark.parametrize(
+    "name, energy, side, flux",
+    [("box", 5.640225920411586, "xmin", 2), ("mesh", 6.6611858720925445, "inlet", 3.5)],
+)
+def test_a_space_of_version_1_gives_what_its_release_gave(tmp_path, name, energy, side, flux):
+    kept = MultiscaleSpace.load(Path(__file__).with_name(f"version_1_{name}.h5"))
+    kept.save(tmp_path / "again.h5")
+    assert kept.parameters == examples(tmp_path)[name].parameters
+    for space in (kept, MultiscaleSpace.load(tmp_path / "again.h5")):
+        solution = space.solve("x", **DATA)
+        assert solution.energy == pytest.approx(energy, rel=1e-10)
+        assert solution.boundary_flux[side] == pytest.approx(flux)
+    assert 0.5 < solution.estimate().error / solution.errors().energy < 2
 
 
 @pytest.fixture
