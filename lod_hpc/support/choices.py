@@ -1,5 +1,6 @@
 """The values that options take. It needs no Firedrake, so that the command can answer at once."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from lod_hpc.errors import InputError
@@ -8,10 +9,13 @@ METHODS = ("auto", "splod", "plod", "adapted", "fine")
 PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")
 SOLVER_PREFIXES = ("patch_", "coarse_", "reference_")
+SUFFIXES = (".npy", ".png", ".pvd")
+SERIES_SUFFIXES = (*SUFFIXES, ".csv", ".gif")  # for results in time
 
 
-def check_output_suffix(path: Path) -> str:
+def check_output_suffix(path: Path, suffixes: Sequence[str] = SUFFIXES) -> str:
     """The suffix of an output, in lower case."""
-    if (suffix := path.suffix.lower()) not in (".npy", ".png", ".pvd"):
-        raise InputError(f"cannot write {path}: unknown format. Use .npy, .png or .pvd.")
+    if (suffix := path.suffix.lower()) not in suffixes:
+        known = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
+        raise InputError(f"cannot write {path}: unknown format. Use {known}.")
     return suffix
