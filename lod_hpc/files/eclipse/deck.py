@@ -7,6 +7,7 @@ from pathlib import Path
 from lod_hpc.errors import InputError
 from lod_hpc.files.eclipse import keywords
 from lod_hpc.files.eclipse.includes import Includes
+from lod_hpc.files.eclipse.operations import Operations
 from lod_hpc.files.eclipse.properties import Properties, refusal
 from lod_hpc.files.eclipse.scanner import Scanner
 from lod_hpc.files.numbers import is_number, number_of
@@ -18,18 +19,22 @@ class Deck:
 
     Attributes:
         properties: its arrays, or None if it never gave dimensions.
-        least_pore_volume: MINPV in cubic length units, and its place.
+        least_pore_volume: MINPV, and its place.
+        units: the unit system, or None for a grid file that is part of no deck.
+        grid_unit: the unit of length that GRIDUNIT names.
         notices: what was passed over.
     """
 
     def __init__(self, text: str, path: Path, shape: tuple[int, ...] | None) -> None:
         self.properties: Properties | None = None
         self.least_pore_volume: tuple[float, str] | None = None
+        self.units: str | None = None
+        self.grid_unit: str | None = None
         self.notices: list[str] = []
         self._shape = shape
         self._files = Includes(text, path)
         self._section = "GRID"
-        self._volume_unit = 1.0
+        self._usual_regions = "FLUXNUM"
         while self._files.scanners:
             scanner = self._files.scanners[-1]
             keyword = self._next_keyword(scanner)
@@ -55,6 +60,9 @@ class Deck:
         """Follow a keyword that leaves the arrays alone, if it is one."""
         if keyword in keywords.GRID_SECTIONS | keywords.OTHER_SECTIONS:
             self._section = keyword
+            scanner.skip_remark()
+            if keyword == "RUNSPEC":
+                self.units = self.units or "METRIC"
             if self.properties is not None:
                 self.properties.box = self.properties.whole
         elif keyword == "INCLUDE":
@@ -68,13 +76,41 @@ class Deck:
                 raise InputError(f"{place}: SKIP is not closed. End it with ENDSKIP.")
         elif keyword == "TITLE":
             scanner.skip_title()
-        elif keyword in keywords.PORE_VOLUME_UNITS:
-            self._volume_unit = keywords.PORE_VOLUME_UNITS[keyword]
+        elif keyword in keywords.UNIT_SYSTEMS:
+            self.units = keyword
+        elif keyword == "GRIDUNIT":
+            self._set_grid_unit(scanner.place(), scanner.record(keyword))
+        elif keyword == "GRIDOPTS":
+            if [*scanner.record(keyword), None, None][1] not in (None, "0"):
+                self._usual_regions = "MULTNUM"
+        elif keyword == "CARFIN":
+            self._pass_local_grid(scanner)
         elif keyword in keywords.HARMLESS_WITH_RECORD:
             scanner.record(keyword)
         else:
             return keyword in keywords.HARMLESS_ALONE
         return True
+
+    def _set_grid_unit(self, place: str, items: list[str | None]) -> None:
+        written = ([*items, None][0] or "METRES").upper()
+        unit = "METRES" if written.startswith("METE") else written
+        if unit not in keywords.METRES or self.grid_unit not in (None, unit):
+            raise InputError(f"{place}: GRIDUNIT is {written}. Give METRES, FEET or CM, and once.")
+        self.grid_unit = unit
+
+    def _pass_local_grid(self, scanner: Scanner) -> None:
+        """A local grid with no properties of its own inherits them, and so changes nothing."""
+        place = scanner.place()
+        scanner.record("CARFIN")
+        while (keyword := scanner.keyword()) != "ENDFIN":
+            if keyword not in keywords.LOCAL_DIVISIONS | {"CARFIN"}:
+                raise InputError(
+                    f"{place}: CARFIN gives a local grid its own {keyword or 'end'}, which lod-hpc "
+                    "cannot apply. Remove that, and close the local grid with ENDFIN."
+                )
+            scanner.record(keyword)
+        notice = "CARFIN only divides cells, so the grid is read without it"
+        self.notices += [] if notice in self.notices else [notice]
 
     def _include(self, scanner: Scanner) -> None:
         place = scanner.place()
@@ -102,17 +138,15 @@ class Deck:
             given = [*scanner.record(keyword), None][0] or "1e-6"
             if not is_number(given):
                 raise InputError(f"{place}: {keyword} takes a number, not {given!r}. Correct it.")
-            self.least_pore_volume = (number_of(given) * self._volume_unit, f"{place}: {keyword}")
+            self.least_pore_volume = (number_of(given), f"{place}: {keyword}")
         elif keyword in ("BOX", "ENDBOX"):
             grid = self._grid(keyword, place)
             items = scanner.record(keyword) if keyword == "BOX" else []
             grid.box = grid.box_from(items, grid.whole, place)
         elif keyword in keywords.OPERATIONS:
-            grid = self._grid(keyword, place)
-            box = grid.box
+            operations = Operations(keyword, self._grid(keyword, place), self._usual_regions)
             while items := scanner.record(keyword):
-                box = grid.box_from(items[2:], box, scanner.place())
-                grid.operate(keyword, items, box, scanner.place())
+                operations.apply(items, scanner.place())
         else:
             self._read_array(keyword, scanner, place)
 

@@ -1,4 +1,4 @@
-"""The cell edges of a deck's grid, which must be rectilinear."""
+"""The cell edges of a deck's grid, which must be rectilinear once its layers are laid flat."""
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from lod_hpc.support.arrays import Floats
 
 # How far a corner may stray from a rectilinear grid, in widths of the thinnest cell.
 _STRAY = 1e-3
+# The same for a grid that is laid flat, whose coordinates were rounded one by one.
+_STRAY_LAID_FLAT = 1e-2
+_CURE = "so the corner-point grid is not rectilinear. Resample it, or give the permeabilities alone"
 
 
 def edges_of(grid: Properties, notices: list[str]) -> list[Floats] | None:
@@ -30,11 +33,11 @@ def _block_centred_edges(grid: Properties, notices: list[str]) -> list[Floats] |
             place = grid.places.get(given[0]) or grid.places[given[0] + "V"]
             raise InputError(f"{place}: the deck has {given[0]} but no {name}. Add it.")
         edges.append(evened(np.append(0.0, np.cumsum(1.0 if width is None else width))))
-    if "TOPS" in grid.arrays:
-        depths = grid.arrays["TOPS"] - edges[2][:-1, None, None]
+    for name in sorted({"TOPS", "DEPTHZ"} & grid.arrays.keys()):
+        depths = grid.arrays[name] - (edges[2][:-1, None, None] if name == "TOPS" else 0)
         spread = np.ptp(depths[~np.isnan(depths)]) if not np.isnan(depths).all() else 0
         if spread > _STRAY * np.diff(edges[2]).min():
-            notices.append(f"the dip in TOPS, {spread:.6g} in depth, is ignored: layers lie flat")
+            notices.append(f"the dip in {name}, {spread:.6g} in depth, is ignored: layers lie flat")
     return edges
 
 
@@ -65,32 +68,76 @@ def _corner_point_edges(grid: Properties, notices: list[str]) -> list[Floats]:
     for name, other in (("COORD", "ZCORN"), ("ZCORN", "COORD")):
         if other not in grid.arrays:
             raise InputError(f"{grid.places[name]}: the deck has {name} but no {other}. Add it.")
-    nx, ny, nz = grid.counts
-    pillars = grid.arrays["COORD"].reshape(ny + 1, nx + 1, 2, 3)[..., :2]
-    along_i = pillars[0, -1, 0] - pillars[0, 0, 0]
-    if abs(along_i[1]) > _STRAY * abs(along_i[0]) / nx:
+    nx, ny, _ = grid.counts
+    depths = _node_depths(grid)
+    thickness = np.median(np.diff(depths, axis=0), axis=(1, 2))
+    is_flat = np.ptp(depths, axis=(1, 2)).max() <= _STRAY * thickness.min()
+    stray = _STRAY if is_flat else _STRAY_LAID_FLAT
+    # Where each pillar meets the top and the bottom of the grid: [end, j, i, axis].
+    start, end = np.moveaxis(grid.arrays["COORD"].reshape(ny + 1, nx + 1, 2, 3), 2, 0)
+    slopes = np.where(end[..., 2:] == start[..., 2:], 0, (end - start) / (end - start)[..., 2:])
+    ends = start + slopes * (depths[[0, -1], ..., None] - start[..., 2:])
+    ends[..., 2] = depths[[0, -1]]
+    if not is_flat:
+        ends, stretch = _stood_upright(ends)
+        thickness *= stretch
+        notices.append(
+            f"the layers in ZCORN are folded or tilted, by {np.ptp(depths[0]):.6g} in depth, "
+            "and are laid flat"
+        )
+    pillars = ends[..., :2]
+    along_i = pillars[0, 0, -1] - pillars[0, 0, 0]
+    if abs(along_i[1]) > stray * abs(along_i[0]) / nx:
         cosine, sine = along_i / np.hypot(*along_i)
         pillars = (pillars - pillars[0, 0, 0]) @ np.array([[cosine, -sine], [sine, cosine]])
-        pillars[..., 1] *= np.sign(pillars[-1, 0, 0, 1])
+        pillars[..., 1] *= np.sign(pillars[0, -1, 0, 1])
         notices.append("COORD is turned in the plane; x and y run from 0 along I and J")
-    x, y = pillars[0, :, 0, 0], pillars[:, 0, 0, 1]
-    is_upright = _fits(pillars[..., 0], x[:, None], np.diff(x) * np.sign(x[-1] - x[0]))
-    if not is_upright or not _fits(
-        pillars[..., 1], y[:, None, None], np.diff(y) * np.sign(y[-1] - y[0])
-    ):
-        raise InputError(
-            f"{grid.places['COORD']}: the pillars in COORD lean or stand out of line, so the "
-            "corner-point grid is not rectilinear. Resample it, or give the permeabilities alone."
-        )
-    corners = grid.arrays["ZCORN"].reshape(2 * nz, -1)
-    z = np.append(corners[::2, 0], corners[-1, 0])
-    if not _fits(corners, z.repeat(2)[1:-1, None], np.diff(z)):
-        raise InputError(
-            f"{grid.places['ZCORN']}: ZCORN has a fault, a dip, a gap or a pinched layer, so the "
-            "corner-point grid is not rectilinear. Resample it, or give the permeabilities alone."
-        )
+    x, y = pillars[0, 0, :, 0], pillars[0, :, 0, 1]
+    for axis, (line, ideal) in enumerate([(x, x), (y, y[:, None])]):
+        thinnest = (np.diff(line) * np.sign(line[-1] - line[0])).min()
+        if not (thinnest > 0 and np.abs(pillars[..., axis] - ideal).max() <= stray * thinnest):
+            raise InputError(
+                f"{grid.places['COORD']}: the pillars in COORD lean or stand out of line, {_CURE}."
+            )
+    z = depths[:, 0, 0] if is_flat else depths[0, 0, 0] + np.append(0, np.cumsum(thickness))
     return [evened(x), evened(y), evened(z)]
 
 
-def _fits(corners: Floats, ideal: Floats, widths: Floats) -> bool:
-    return bool(widths.min() > 0 and np.abs(corners - ideal).max() <= _STRAY * widths.min())
+def _node_depths(grid: Properties) -> Floats:
+    """[k, j, i], if neighbours share their corners and each layer keeps its thickness."""
+    nx, ny, nz = grid.counts
+    corners = grid.arrays["ZCORN"].reshape(2 * nz, 2 * ny, 2 * nx)
+    heights = corners[1::2] - corners[::2]
+    usual = np.median(heights, axis=(1, 2), keepdims=True)
+    slack = _STRAY_LAID_FLAT * usual.min()
+
+    def step(axis: int) -> float:
+        planes = np.moveaxis(corners, axis, 0)
+        return np.abs(planes[2::2] - planes[1:-1:2]).max(initial=0)
+
+    found = {
+        "a pinched or inverted layer": not heights.min() > 0,
+        "a fault": max(step(1), step(2)) > slack,
+        "a gap between layers": step(0) > slack,
+        "a fault or a wedge at which a layer's thickness varies": bool(
+            (np.abs(heights - usual) > _STRAY_LAID_FLAT * usual).any()
+        ),
+    }
+    if cause := next((cause for cause in found if found[cause]), None):
+        raise InputError(f"{grid.places['ZCORN']}: ZCORN has {cause}, {_CURE}.")
+    return corners[np.ix_(*(np.append(np.arange(0, 2 * n, 2), -1) for n in (nz, ny, nx)))]
+
+
+def _stood_upright(ends: Floats) -> tuple[Floats, float]:
+    """The pillars' ends with a tilt of the whole undone, and a pillar's length for each depth."""
+    down = (ends[1] - ends[0]).mean(axis=(0, 1))
+    down /= np.linalg.norm(down)
+    top = ends[0]
+    normal = np.cross(top[-1, -1] - top[0, 0], top[-1, 0] - top[0, -1])
+    # Pillars that lean away from the layers' normal shear the cells, which no tilt does.
+    if abs(normal @ down) < (1 - _STRAY) * abs(normal[2]):
+        return ends, 1.0
+    # The least rotation that takes `down` to the z axis.
+    turn = np.outer([0, 0, 1], down) - np.outer(down, [0, 0, 1])
+    rotation = np.eye(3) + turn + turn @ turn / (1 + down[2])
+    return top[0, 0] + (ends - top[0, 0]) @ rotation.T, 1 / down[2]

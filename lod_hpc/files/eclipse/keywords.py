@@ -19,10 +19,19 @@ CELL_ARRAYS = (
     FACTORS
     | LAYERED
     | frozenset(PERMEABILITIES)
-    | _names("PORO PORV DEPTH MULTNUM FLUXNUM OPERNUM SATNUM FIPNUM PVTNUM EQLNUM")
+    | _names("PORO PORV MINPVV DEPTH MULTNUM FLUXNUM OPERNUM SATNUM FIPNUM PVTNUM EQLNUM")
 )
-OTHER_ARRAYS = _names("DXV DYV DZV COORD ZCORN")
-OPERATIONS = _names("EQUALS COPY MULTIPLY ADD MINVALUE MAXVALUE")
+OTHER_ARRAYS = _names("DXV DYV DZV DEPTHZ COORD ZCORN")
+BOX_OPERATIONS = _names("EQUALS COPY MULTIPLY ADD MINVALUE MAXVALUE OPERATE")
+# Each does in a region what its counterpart does in a box.
+REGION_OPERATIONS = {
+    "EQUALREG": "EQUALS",
+    "COPYREG": "COPY",
+    "MULTIREG": "MULTIPLY",
+    "ADDREG": "ADD",
+    "OPERATER": "OPERATE",
+}
+OPERATIONS = BOX_OPERATIONS.union(REGION_OPERATIONS)
 
 # These leave a steady single-phase problem on a rectilinear grid as it is.
 HARMLESS_ALONE = _names(
@@ -30,27 +39,33 @@ HARMLESS_ALONE = _names(
     "OIL WATER GAS DISGAS VAPOIL UNIFIN UNIFOUT FMTIN FMTOUT NOSIM"
 )
 HARMLESS_WITH_RECORD = _names(
-    "MAPAXES MAPUNITS GRIDUNIT GDORIENT GRIDFILE COORDSYS FILEUNIT PINCH PINCHXY MINNNCT JFUNC "
+    "MAPAXES MAPUNITS GDORIENT GRIDFILE COORDSYS FILEUNIT PINCH PINCHXY MINNNCT JFUNC "
     "RPTGRID RPTGRIDL RPTINIT MESSAGES MESSAGE DEBUG FORMFEED EXTRAPMS BOUNDARY START TABDIMS "
-    "EQLDIMS WELLDIMS REGDIMS GRIDOPTS FAULTDIM"
+    "EQLDIMS WELLDIMS REGDIMS FAULTDIM"
 )
-# Cubic length units in one unit of pore volume.
-PORE_VOLUME_UNITS = {"METRIC": 1.0, "LAB": 1.0, "PVT-M": 1.0, "FIELD": 5.614583}
+# These only divide the cells of a local grid.
+LOCAL_DIVISIONS = _names("NXFIN NYFIN NZFIN HXFIN HYFIN HZFIN")
+METRES = {"METRES": 1.0, "FEET": 0.3048, "CM": 0.01}
+# The unit of length, and how many cubic ones make a unit of pore volume.
+UNIT_SYSTEMS = {
+    "METRIC": ("METRES", 1.0),
+    "PVT-M": ("METRES", 1.0),
+    "LAB": ("CM", 1.0),
+    "FIELD": ("FEET", 5.614583),
+}
 
 _REFUSED_BY_EFFECT = {
     "defines faults, or seals them (FAULTS, MULTFLT)": "FAULTS MULTFLT THPRESFT",
     "sets transmissibilities": "TRANX TRANY TRANZ TRANR TRANTHT TRANGL MULTREGT PERMAVE DZNET",
     "connects cells that are not neighbours": "NNC EDITNNC EDITNNCR",
     "adds an aquifer": "AQUNUM AQUCON AQUANCON AQUCT AQUNNC",
-    "refines or coarsens the grid locally": "CARFIN RADFIN RADFIN4 REFINE COARSEN AUTOCOAR",
+    "refines or coarsens the grid locally": "RADFIN RADFIN4 REFINE COARSEN AUTOCOAR",
     "makes the grid radial or unstructured": "RADIAL SPIDER INRAD DR DRV DTHETA DTHETAV PEBI",
     "adds a second porosity": "DUALPORO DUALPERM DPGRID",
     "gives off-diagonal permeabilities": "PERMXY PERMYZ PERMZX",
-    "moves the corners of cells": "ADDZCORN EQLZCORN DEPTHZ",
-    "edits arrays by region or by formula": (
-        "EQUALREG MULTIREG ADDREG COPYREG COPYBOX OPERATE OPERATER"
-    ),
-    "deactivates cells": "MINPVV COLLAPSE USEFLUX",
+    "moves the corners of cells": "ADDZCORN EQLZCORN",
+    "copies one box into another": "COPYBOX",
+    "deactivates cells": "COLLAPSE USEFLUX",
     "reads a binary file": "GDFILE IMPORT GETDATA PETGRID",
     "makes the deck depend on the simulator": "SKIP100 SKIP300 PYINPUT COLUMNS",
 }
@@ -70,8 +85,8 @@ SIGNIFICANT = (
     | CELL_ARRAYS
     | OTHER_ARRAYS
     | OPERATIONS
-    | _names("TITLE DIMENS SPECGRID PATHS BOX ENDBOX MINPV MINPORV")
-    | frozenset(PORE_VOLUME_UNITS)
+    | _names("TITLE DIMENS SPECGRID PATHS BOX ENDBOX MINPV MINPORV GRIDUNIT GRIDOPTS CARFIN")
+    | frozenset(UNIT_SYSTEMS)
     | frozenset(REFUSED)
 )
 KNOWN = SIGNIFICANT | HARMLESS_ALONE | HARMLESS_WITH_RECORD

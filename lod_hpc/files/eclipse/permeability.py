@@ -27,19 +27,15 @@ def read(text: str, path: Path, options: Options) -> Contents:
         raise InputError(f"{path} has no PERMX. Add it, or give --field: {', '.join(names)}.")
     chosen = choose(names, options.field, path)
     arrays = {name: grid.complete(name) for name in chosen}
-    edges = edges_of(grid, notices)
+    edges = _in_deck_units(edges_of(grid, notices), deck)
     components = [arrays[name] for name in chosen]
     if set(chosen) <= set(keywords.PERMEABILITIES):
         if options.field is None:
             components = _with_net_to_gross(grid, components, notices)
         _refuse_multipliers(grid)
         for inactive, cause in _inactive_cells(deck, grid, edges):
-            if options.floor is None:
-                raise InputError(
-                    f"{cause} makes {describe_cells(inactive)} inactive, and every cell needs a "
-                    "positive permeability. Give --floor, whose value they then take."
-                )
-            notices.append(f"{cause} makes {inactive.sum()} cells inactive; they take --floor")
+            fate = "their permeability is 0" if options.floor is None else "they take --floor"
+            notices.append(f"{cause} makes {describe_cells(inactive)} inactive; {fate}")
             components = [np.where(inactive, 0.0, values) for values in components]
     if unknown := [name for name in names if name not in keywords.CELL_ARRAYS | set(chosen)]:
         notices.append(f"{', '.join(unknown)}: taken for a property that does not affect the flow")
@@ -49,6 +45,18 @@ def read(text: str, path: Path, options: Options) -> Contents:
             edges[axis] = along[::-1]
             components = [np.flip(values, 2 - axis) for values in components]
     return Contents(share_equal(components), edges, notices)
+
+
+def _in_deck_units(edges: list[Floats] | None, deck: Deck) -> list[Floats] | None:
+    unit = keywords.UNIT_SYSTEMS[deck.units or "METRIC"][0]
+    if edges is None or deck.grid_unit in (None, unit):
+        return edges
+    if deck.units is None:
+        deck.notices.append(f"the lengths are in {deck.grid_unit}, as GRIDUNIT says")
+        return edges
+    deck.notices.append(f"GRIDUNIT is {deck.grid_unit}; lengths are converted to the deck's {unit}")
+    factor = keywords.METRES[deck.grid_unit or unit] / keywords.METRES[unit]
+    return [factor * along for along in edges]
 
 
 def _with_net_to_gross(
@@ -73,6 +81,20 @@ def _refuse_multipliers(grid: Properties) -> None:
             )
 
 
+def _pore_volumes(deck: Deck, grid: Properties, edges: list[Floats] | None, cause: str) -> Floats:
+    """PORV where it is given, and elsewhere what follows from the porosity."""
+    arrays = grid.arrays
+    volumes = arrays.get("PORV", np.array(np.nan))
+    if not np.isnan(volumes).any():
+        return volumes
+    if edges is None or "PORO" not in arrays:
+        raise InputError(f"{cause} may deactivate cells. Add PORO and lengths, or remove it.")
+    dx, dy, dz = (np.abs(np.diff(along)) for along in edges)
+    bulk = dz[:, None, None] * dy[:, None] * dx / keywords.UNIT_SYSTEMS[deck.units or "METRIC"][1]
+    pores = bulk * arrays["PORO"] * arrays.get("NTG", 1) * arrays.get("MULTPV", 1)
+    return np.where(np.isnan(volumes), pores, volumes)
+
+
 def _inactive_cells(
     deck: Deck, grid: Properties, edges: list[Floats] | None
 ) -> list[tuple[Flags, str]]:
@@ -80,20 +102,11 @@ def _inactive_cells(
     arrays = grid.arrays
     found = [
         (arrays[name] == 0, f"{grid.places[name]}: {name}")
-        for name in ("ACTNUM", "PORV", "MULTPV")
+        for name in ("ACTNUM", "NTG", "PORO", "PORV", "MULTPV")
         if name in arrays
     ]
-    if deck.least_pore_volume is not None:
-        least, cause = deck.least_pore_volume
-        if edges is None or "PORO" not in arrays:
-            raise InputError(f"{cause} may deactivate cells. Add PORO and lengths, or remove it.")
-        dx, dy, dz = (np.abs(np.diff(along)) for along in edges)
-        volumes = dz[:, None, None] * dy[:, None] * dx * arrays["PORO"] * arrays.get("NTG", 1)
-        volumes *= arrays.get("MULTPV", 1)
-        found.append((volumes < least, cause))
-    elif "PORO" in arrays and (empty := arrays["PORO"] == 0).any():
-        deck.notices.append(
-            f"PORO is 0 in {empty.sum()} cells, which keep their permeability here; "
-            "add MINPV to make them inactive, as Eclipse does"
-        )
+    limits = [deck.least_pore_volume] if deck.least_pore_volume else []
+    limits += [(arrays[name], f"{grid.places[name]}: {name}") for name in {"MINPVV"} & set(arrays)]
+    for least, cause in limits:
+        found.append((_pore_volumes(deck, grid, edges, cause) < least, cause))
     return [(cells, cause) for cells, cause in found if cells.any()]

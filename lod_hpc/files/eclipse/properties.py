@@ -1,4 +1,4 @@
-"""The arrays of a deck, and the keywords that fill and edit them within a box."""
+"""The arrays of a deck, and the box of cells that a keyword fills."""
 
 import itertools
 import math
@@ -9,19 +9,11 @@ import numpy as np
 from lod_hpc.errors import InputError
 from lod_hpc.files.eclipse import keywords
 from lod_hpc.files.limits import check_cells, check_memory
-from lod_hpc.files.numbers import is_number, number_of
 from lod_hpc.support.arrays import Flags, Floats, describe_shape
 
 Items = Sequence[str | None]
 # I1 I2 J1 J2 K1 K2, from 1 and inclusive, as in a deck.
 Box = tuple[int, ...]
-
-_ARITHMETIC = {
-    "MULTIPLY": np.multiply,
-    "ADD": np.add,
-    "MINVALUE": np.maximum,
-    "MAXVALUE": np.minimum,
-}
 
 
 class Properties:
@@ -46,7 +38,7 @@ class Properties:
     def length_of(self, keyword: str) -> int:
         """How many values the array `keyword` takes now."""
         nx, ny, nz = self.counts
-        lengths = {"DXV": nx, "DYV": ny, "DZV": nz}
+        lengths = {"DXV": nx, "DYV": ny, "DZV": nz, "DEPTHZ": (nx + 1) * (ny + 1)}
         lengths |= {"COORD": 6 * (nx + 1) * (ny + 1), "ZCORN": 8 * nx * ny * nz}
         return lengths.get(keyword, math.prod(_shape_of(self.box)))
 
@@ -66,7 +58,7 @@ class Properties:
             self.arrays[keyword], self.places[keyword] = values, place
             return
         block = values.reshape(layers, *shape[1:])
-        target = self._writable(keyword, place)[_cells_of(self.box)][:layers]
+        target = self.writable(keyword, place)[cells_of(self.box)][:layers]
         np.copyto(target, block, where=~np.isnan(block))
 
     def box_from(self, items: Items, default: Box, place: str) -> Box:
@@ -92,32 +84,6 @@ class Properties:
             )
         return box
 
-    def operate(self, operation: str, items: Items, box: Box, place: str) -> None:
-        """Apply one record of EQUALS, COPY, MULTIPLY, ADD, MINVALUE or MAXVALUE to `box`."""
-        first, second = ((item or "").upper() for item in [*items, None][:2])
-        if not second or (operation != "COPY" and not is_number(second)):
-            needs = "two arrays" if operation == "COPY" else "an array and a number"
-            raise InputError(f"{place}: {operation} needs {needs}. End the list with a lone /.")
-        for name in (first, second) if operation == "COPY" else (first,):
-            if name in keywords.REFUSED:
-                raise refusal(name, place)
-            if name not in keywords.CELL_ARRAYS | self.arrays.keys() - keywords.OTHER_ARRAYS:
-                raise InputError(f"{place}: {operation} names the unknown array {name}. Remove it.")
-        cells = _cells_of(box)
-        if operation == "EQUALS":
-            self._writable(first, place)[cells] = number_of(second)
-            return
-        if first not in self.arrays and first not in keywords.FACTORS:
-            raise InputError(f"{place}: {operation} uses {first} before it has values. Give them.")
-        source = (self.arrays[first] if first in self.arrays else self._writable(first, place))[
-            cells
-        ]
-        if operation == "COPY":
-            self._writable(second, place)[cells] = source
-            return
-        self.places[first] = place
-        _ARITHMETIC[operation](source, number_of(second), out=source)
-
     def complete(self, keyword: str) -> Floats:
         """The array, which must by now have a value in every cell."""
         values = self.arrays[keyword]
@@ -131,7 +97,8 @@ class Properties:
             )
         return values
 
-    def _writable(self, keyword: str, place: str) -> Floats:
+    def writable(self, keyword: str, place: str) -> Floats:
+        """The array that is about to be changed at `place`, which starts at its default."""
         if keyword not in self.arrays:
             check_memory(8 * math.prod(self.counts), f"{place}: {keyword}")
             default = 1.0 if keyword in keywords.FACTORS else np.nan
@@ -158,9 +125,10 @@ def _is_index(item: str) -> bool:
     return item.isascii() and item.isdigit() and len(item) < 19
 
 
-def _cells_of(box: Box) -> tuple[slice, ...]:
+def cells_of(box: Box) -> tuple[slice, ...]:
+    """The index of a box in an array [k, j, i]."""
     return tuple(slice(box[2 * axis] - 1, box[2 * axis + 1]) for axis in (2, 1, 0))
 
 
 def _shape_of(box: Box) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in _cells_of(box))
+    return tuple(part.stop - part.start for part in cells_of(box))

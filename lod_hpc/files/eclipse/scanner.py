@@ -12,16 +12,17 @@ from lod_hpc.files.numbers import parse_numbers
 from lod_hpc.files.rows import plain
 from lod_hpc.support.arrays import Floats
 
-_NAME = r"[A-Za-z](?:[A-Za-z0-9_+]|-(?!-))*+"
-_BLANKS = r"(?:[\s,]++|--.*+)*+"
-_SKIP_BLANKS = re.compile(_BLANKS)
-_WORD = re.compile(rf"{_NAME}(?=[\s/]|--|$)")
-_WORD_STARTING_LINE = re.compile(rf"(?m)^[ \t]*+({_NAME})(?=[\s/]|--|$)")
-_LINE_END = re.compile(r"(?m)[ \t]*+(?:--.*)?$")
-_UP_TO_SLASH = re.compile(r"(?:[^/-]++|--.*+|-)++")
+# No group is possessive, since Python matches those wrongly before 3.11.5.
+_NAME = r"[A-Za-z](?:[A-Za-z0-9_+]|-(?!-))*"
+_BANNER = r"[=*#]{2}.*"
+_SKIP_BLANKS = re.compile(r"(?:[\s,]+|--.*)*")
+_SKIP_BANNER = re.compile(rf"[ \t]*{_BANNER}")
+_WORD = re.compile(rf"{_NAME}(?=[\s/=]|--|$)")
+_WORD_STARTING_LINE = re.compile(rf"(?m)^[ \t]*+({_NAME})(?=[\s/]|--|==|$)")
+_LINE_END = re.compile(rf"(?m)[ \t]*+(?:--.*|{_BANNER})?$")
 _QUOTED = r"""['‘’]([^'’\n]*+)['’]|["“]([^"”\n]*+)["”]"""
-_ITEM = re.compile(rf"{_QUOTED}|((?:[^\s,/-]|-(?!-))++)")
-_PATH = re.compile(rf"{_QUOTED}|((?:[^\s/]|/(?![\s-]|$))++)")
+_ITEM = re.compile(rf"{_QUOTED}|((?:[^\s,/-]|-(?!-))+)")
+_PATH = re.compile(rf"{_QUOTED}|((?:[^\s/]|/(?![\s-]|$))+)")
 _MAX_ITEMS = 1000
 
 
@@ -56,8 +57,9 @@ class Scanner:
 
     def keyword(self) -> str | None:
         """The keyword that must come next, or None at the end."""
-        while self._skip_blanks() == "/":
-            self._close()
+        while self._skip_blanks() == "/" or self._skip_banner():
+            if self._text.startswith("/", self._position):
+                self._close()
         if self._position == len(self._text):
             return None
         match = _WORD.match(self._text, self._position)
@@ -68,6 +70,7 @@ class Scanner:
                 "Look for a / that comes too early, or start a comment with --."
             )
         self._position = match.end()
+        self._skip_banner()
         return match[0].upper()
 
     def find(self, wanted: Set[str], *, alone: bool = False) -> str | None:
@@ -85,6 +88,12 @@ class Scanner:
         """Skip the free text that follows TITLE."""
         self._skip_blanks()
         self._skip_line()
+
+    def skip_remark(self) -> None:
+        """Skip what follows a section's keyword on its line, unless that is a keyword too."""
+        line = re.compile(rf"[ \t]*({_NAME})?.*").match(self._text, self._position)
+        if line and not ((line[1] or "").isupper() and line[1] in KNOWN):
+            self._position = line.end()
 
     def numbers_follow(self) -> bool:
         """Whether the next word starts like a number."""
@@ -151,19 +160,24 @@ class Scanner:
             self._position = match.end()
         return self._text[self._position : self._position + 1]
 
+    def _skip_banner(self) -> bool:
+        if match := _SKIP_BANNER.match(self._text, self._position):
+            self._position = match.end()
+        return match is not None
+
     def _skip_line(self) -> None:
         end = self._text.find("\n", self._position)
         self._position = len(self._text) if end < 0 else end
 
     def _next_slash(self) -> int:
         """Where the next slash outside a comment is, or the end of the text."""
-        slash = self._text.find("/", self._position)
-        if slash < 0:
-            return len(self._text)
-        # A pattern is slower than `find`, so it starts only at the line of the first slash.
-        start = max(self._text.rfind("\n", self._position, slash), self._position)
-        match = _UP_TO_SLASH.match(self._text, start)
-        return match.end() if match else slash
+        start = self._position
+        while start >= 0 and (slash := self._text.find("/", start)) >= 0:
+            line = max(self._text.rfind("\n", start, slash), start)
+            if self._text.find("--", line, slash) < 0:
+                return slash
+            start = self._text.find("\n", slash)
+        return len(self._text)
 
     def _close(self) -> None:
         """Pass a slash and the rest of its line, which is a comment."""
