@@ -22,6 +22,7 @@ _FACET_TYPES = {
 }
 # The extent, relative to the mesh's, below which an axis is flat.
 _FLAT = 1e-10
+_NOT_PERIODIC = "its $Periodic section is ignored, so the paired sides are ordinary boundary"
 
 
 def read_gmsh(path: str | os.PathLike[str]) -> MeshData:
@@ -35,14 +36,29 @@ def read_gmsh(path: str | os.PathLike[str]) -> MeshData:
     cell_blocks = [block for block in blocks if block.kind.dimension == dimension]
     cell_type = _cell_type(cell_blocks, name)
     has_groups = any(block.groups for block in blocks)
+    if not has_groups and any(sections.names(d) for d in range(4)):
+        raise InputError(
+            f"{name} names physical groups, but no element has a physical tag, as happens with "
+            "Mesh.SaveAll in version 2.2. Export it without Mesh.SaveAll, or as version 4.1."
+        )
 
     def tags_of(block: Block) -> tuple[int, ...]:
         return block.groups if has_groups else (block.entity,)
 
     nodes = np.concatenate([block.nodes for block in cell_blocks])
-    regions = np.concatenate([np.full(len(b.nodes), (*tags_of(b), 0)[0]) for b in cell_blocks])
     # Version 2.2 lists a cell once for each group that it is in.
-    distinct = np.sort(np.unique(label_rows(np.sort(nodes)), return_index=True)[1])
+    _, first, labels = np.unique(label_rows(np.sort(nodes)), return_index=True, return_inverse=True)
+    distinct = np.sort(first)
+    cell_of_row = np.searchsorted(distinct, first[labels])
+    rows = np.split(cell_of_row, np.cumsum([len(block.nodes) for block in cell_blocks]))
+    memberships = np.concatenate(
+        [
+            np.column_stack([members, np.full(len(members), tag)])
+            for block, members in zip(cell_blocks, rows, strict=False)
+            for tag in tags_of(block) or (0,)
+        ]
+    )
+    regions = memberships[np.unique(memberships[:, 0], return_index=True)[1], 1]
     used, cells = np.unique(nodes[distinct], return_inverse=True)
     sides = _sides([b for b in blocks if b.kind.name == _FACET_TYPES[cell_type]], tags_of, used)
     side_names = {side: str(tag) for side, tag in sections.names(dimension - 1).items()}
@@ -50,10 +66,14 @@ def read_gmsh(path: str | os.PathLike[str]) -> MeshData:
         vertices=_vertices(node_tags, points, used, dimension, name),
         cells=cells.reshape(len(distinct), -1),
         cell_type=cell_type,
-        regions=regions[distinct],
+        regions=regions,
         region_names=sections.names(dimension),
         sides=sides,
         side_names={side: tag for side, tag in side_names.items() if tag in sides},
+        further_regions=np.unique(
+            memberships[memberships[:, 1] != regions[memberships[:, 0]]], axis=0
+        ),
+        notices=(f"{Path(name).name}: {_NOT_PERIODIC}",) if sections.is_periodic else (),
     )
 
 

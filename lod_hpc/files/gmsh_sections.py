@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.numbers import parse_numbers
+from lod_hpc.files.numbers import is_number, number_of, parse_numbers
 from lod_hpc.files.opening import decode
 from lod_hpc.support.arrays import Floats, Integers
 
@@ -103,19 +103,29 @@ class Sections:
                 f"{name} is not a Gmsh mesh: it has no $MeshFormat. Export it as .msh."
             )
         version = header[1].decode(errors="replace")
-        if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        number = round(number_of(version), 5) if is_number(version) else 0
+        if not (2 <= number < 3 or number == 4.1):
             raise InputError(f"{name} is in Gmsh format {version}. Export it as 4.1 or 2.2.")
-        self._data, self._name, self._is_old = data, name, version != "4.1"
+        self._data, self._name, self._is_old = data, name, number < 3
         order = ">" if data[header.end() : header.end() + 4] == b"\0\0\0\1" else "<"
         self._types = {"int": "i4", "size": f"u{header[3].decode()}", "double": "f8"}
         self._types = {kind: order + code for kind, code in self._types.items()}
         if self._find("PartitionedEntities") is not None:
             raise InputError(f"{name} is partitioned. Export it whole: the ranks divide it.")
+        self.is_periodic = bool((self._find("Periodic") or b"").strip(b"0\0 \t\r\n"))
 
     def nodes(self) -> tuple[Integers, Floats]:
         """The tags and the coordinates [node, axis]."""
-        values = self._values("Nodes")
-        if self._is_old and self._is_binary:
+        has_parameters = self._is_old and self._find("ParametricNodes") is not None
+        values = self._values("ParametricNodes" if has_parameters else "Nodes")
+        if has_parameters:
+            tags, points = [np.empty(0)], [np.empty((0, 3))]
+            for _ in range(values.count_line()):
+                tags.append(values.take("int", 1))
+                points.append(values.take("double", 3)[np.newaxis])
+                # A node on a curve has one parameter, on a surface two, and elsewhere none.
+                values.take("double", values.numbers("int", 2)[0] % 3)
+        elif self._is_old and self._is_binary:
             record = np.dtype([("tag", self._types["int"]), ("point", self._types["double"], 3)])
             records = values.take(record, values.count_line())
             tags, points = [records["tag"]], [records["point"]]

@@ -1,6 +1,8 @@
 """A mesh as plain arrays, from a file or from Firedrake."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from lod_hpc.support.arrays import Floats, Integers
 
@@ -19,6 +21,8 @@ class MeshData:
         region_names: the tag of each named region.
         sides: [facet, corner] by tag. A facet may be in several, and inside the domain.
         side_names: the tag of each named side.
+        further_regions: a row (cell, tag) for each tag that a cell has beyond its first.
+        notices: what the user should know about how the mesh was read.
     """
 
     vertices: Floats
@@ -28,3 +32,5 @@ class MeshData:
     region_names: dict[str, int]
     sides: dict[str, Integers]
     side_names: dict[str, str]
+    further_regions: Integers = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    notices: tuple[str, ...] = ()

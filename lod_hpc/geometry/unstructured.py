@@ -1,12 +1,13 @@
 """Coarse meshes of any shape, each element refined uniformly."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.geometry.cells import CELLS
 from lod_hpc.geometry.lattice import lattice_of
 from lod_hpc.geometry.mesh import CoarseMesh
@@ -21,6 +22,9 @@ class UnstructuredMesh(CoarseMesh):
 
     A mesher numbers the corners of neighbours in one sense, and Firedrake does not. So only in a
     mesh that `is_oriented` is a cell inverted that goes against all its neighbours.
+
+    Attributes:
+        memberships: a row (element, tag) for each region that an element is in.
     """
 
     def __init__(self, data: MeshData, refinement: int, is_oriented: bool = False) -> None:
@@ -46,9 +50,15 @@ class UnstructuredMesh(CoarseMesh):
             np.zeros(len(cells), np.int64),
         )
         self.regions, self.region_names = data.regions[order], dict(data.region_names)
+        further = np.column_stack(
+            [np.argsort(order)[data.further_regions[:, 0]], data.further_regions[:, 1]]
+        )
+        self.memberships = np.vstack([np.column_stack([range(self.size), self.regions]), further])
         self._check_cells(is_oriented)
         self._name_sides(number)
         self._shapes: dict[bytes, Shape] = {}
+        for notice in [*data.notices, *(self._seams() if is_oriented else ())]:
+            warnings.warn(notice, LodWarning, stacklevel=2)
 
     def shape(self, element: int) -> Shape:
         corners = self.vertices[self.cells[element]] - self.origin(element)
@@ -132,6 +142,19 @@ class UnstructuredMesh(CoarseMesh):
         clash = (np.abs(np.bincount(inverse, side)) > 1) | (np.bincount(inverse) > 2)
         count = clash[inverse].reshape(facets.shape).sum(axis=1)
         return (count > 0) & (count == count.max())
+
+    def _seams(self) -> list[str]:
+        """A notice if there is a cell right behind a facet of the boundary."""
+        middles = self.vertices[self.facet_vertices].mean(axis=1)
+        behind = self.locate(middles + 1e-5 * (middles - self.centres[self.facet_element]))[0]
+        if not (touching := (behind >= 0) & (behind != self.facet_element)).any():
+            return []
+        return [
+            f"parts of the mesh touch but share no nodes, at {touching.sum()} facets such as the "
+            f"one at {describe_point(middles[touching.argmax()])}, so they count as boundary. "
+            "Unless a crack is meant, merge the duplicate nodes with Gmsh's Coherence or "
+            "BooleanFragments."
+        ]
 
     def _name_sides(self, number: Integers) -> None:
         known = np.sort(self.facet_vertices, axis=1)

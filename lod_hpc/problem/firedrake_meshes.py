@@ -27,16 +27,26 @@ def mesh_data(mesh: fd.MeshGeometry) -> MeshData:
     cells = np.array([vertices_of(point) for point in owned], np.int64)
     cells = cells.reshape(-1, len(cell.corners))[:, np.argsort(cell.plex_order)]
     regions = np.array([tag("Cell Sets", point) for point in owned], np.int64)
-    # Marker by marker, since a facet may have several.
+
+    def marks(label: str) -> list[tuple[int, int]]:
+        """Each marker with each of its points, of which one may have several markers."""
+        return [
+            (marker, point)
+            for marker in (plex.getLabelIdIS(label).indices if plex.hasLabel(label) else ())
+            if marker >= 0 and plex.getStratumSize(label, marker)
+            for point in plex.getStratumIS(label, marker).indices
+        ]
+
     first, end = plex.getHeightStratum(1)
-    marked = [
-        [marker, *vertices_of(point)]
-        for marker in (plex.getLabelIdIS("Face Sets").indices if plex.hasLabel("Face Sets") else ())
-        if marker >= 0 and plex.getStratumSize("Face Sets", marker)
-        for point in plex.getStratumIS("Face Sets", marker).indices
-        if first <= point < end
-    ]
+    marked = [[marker, *vertices_of(p)] for marker, p in marks("Face Sets") if first <= p < end]
     ranks = ranks_of(mesh.comm)
+    start = sum(ranks.comm.allgather(len(owned))[: ranks.rank])
+    place = {point: index for index, point in enumerate(owned)}
+    further = [
+        [start + place[point], marker]
+        for marker, point in marks("Cell Sets")
+        if point in place and marker != regions[place[point]]
+    ]
     facets = ranks.concatenate(np.array(marked, int).reshape(-1, len(cell.entities[-2]) + 1))
     return MeshData(
         vertices=ranks.concatenate(mesh.coordinates.dat.data_ro.reshape(-1, cell.dimension)),
@@ -46,6 +56,7 @@ def mesh_data(mesh: fd.MeshGeometry) -> MeshData:
         region_names={},
         sides={str(side): facets[facets[:, 0] == side, 1:] for side in np.unique(facets[:, 0])},
         side_names={},
+        further_regions=ranks.concatenate(np.array(further, np.int64).reshape(-1, 2)),
     )
 
 

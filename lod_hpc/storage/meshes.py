@@ -30,6 +30,8 @@ def flatten_mesh(mesh: CoarseMesh) -> tuple[dict[str, Any], dict[str, np.ndarray
         "side_names": data.side_names,
     }
     arrays = {"vertices": data.vertices, "cells": data.cells, "regions": data.regions}
+    if len(data.further_regions):
+        arrays["further_regions"] = data.further_regions
     return header, arrays | {f"side_{i}": facets for i, facets in enumerate(data.sides.values())}
 
 
@@ -40,12 +42,13 @@ def restore_mesh(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) ->
         return BoxMesh(edges, header["coarse"], header["axes"])
     sides = {tag: arrays[f"side_{index}"] for index, tag in enumerate(header["sides"])}
     data = MeshData(
-        arrays["vertices"],
-        arrays["cells"],
-        header["kind"],
-        arrays["regions"],
-        header["region_names"],
-        sides,
-        header["side_names"],
+        vertices=arrays["vertices"],
+        cells=arrays["cells"],
+        cell_type=header["kind"],
+        regions=arrays["regions"],
+        region_names=header["region_names"],
+        sides=sides,
+        side_names=header["side_names"],
+        further_regions=arrays.get("further_regions", np.empty((0, 2), np.int64)),
     )
     return UnstructuredMesh(data, header["refinement"])

@@ -1,10 +1,14 @@
+import struct
+
 import meshio
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.files.gmsh import read_gmsh
+from lod_hpc.geometry.mesh_data import MeshData
+from lod_hpc.geometry.unstructured import UnstructuredMesh
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -80,6 +84,33 @@ def test_elementary_tags_stand_in_for_physical_ones(read):
 def test_a_cell_in_two_groups_is_one_cell(read):
     mesh = read(old("1 2 0 4 1 2", "3 2 8 6 1 2 3 4", "3 2 9 6 1 2 3 4"))
     assert (mesh.regions.tolist(), sides_of(mesh)) == ([8], {"0": [[0, 1]]})
+    assert mesh.further_regions.tolist() == [[0, 9]]
+
+
+@pytest.mark.parametrize("version", ["4.10", "4.100000", "4.1e0"])
+def test_the_version_is_a_number(read, version):
+    assert len(read(NEW.replace("4.1", version)).cells) == 2
+
+
+def test_parametric_nodes_in_binary(tmp_path):
+    nodes = [(1, 0, 0, 0, 0, 1), (2, 2, 0, 0, 1, 1, 0.5), (3, 0, 1, 0, 2, 1, 0.5, 0.5)]
+    records = b"".join(struct.pack("<i3d2i" + "d" * node[4], *node) for node in nodes)
+    (tmp_path / "a.msh").write_bytes(
+        b"$MeshFormat\n2.2 1 8\n\1\0\0\0\n$EndMeshFormat\n$ParametricNodes\n3\n%b\n"
+        b"$EndParametricNodes\n$Elements\n1\n%b\n$EndElements\n"
+        % (records, struct.pack("<9i", 2, 1, 2, 1, 1, 1, 1, 2, 3))
+    )
+    assert read_gmsh(tmp_path / "a.msh").vertices.tolist() == [[0, 0], [2, 0], [0, 1]]
+
+
+def test_parts_that_touch_without_a_common_point_earn_a_warning():
+    square = np.array(CUBE, float)[:4, :2]
+    vertices, cells = np.vstack([square, square / 2 + [1, 0.25]]), np.arange(8).reshape(2, 4)
+    data = MeshData(vertices, cells, "quadrilateral", np.ones(2, int), {}, {}, {})
+    with pytest.warns(LodWarning, match=r"share no nodes.* \(1, 0.5\)"):
+        UnstructuredMesh(data, 1, is_oriented=True)
+    vertices[4:, 0] += 0.01
+    UnstructuredMesh(data, 1, is_oriented=True)
 
 
 @pytest.mark.parametrize("binary", [False, True])
