@@ -6,8 +6,8 @@ from typing import Any
 FILE_FLAGS = {
     "shape": ("NxM[xK]", "cells per axis, x first, for a file that carries no grid"),
     "dtype": ("TYPE", "the type of raw bytes, such as uint8, float32 or '>f8'"),
-    "field": ("NAME", "which of several arrays, columns or keywords to read"),
-    "phases": ("LABEL=VALUE,...", "the value of each label, such as 0=1e-3,255=1"),
+    "field": ("NAME", "which of several arrays, columns, keywords or channels to read"),
+    "phases": ("LABEL=VALUE,...", "the value of each label or range, as in 0=1e-3,128:255=1"),
     "floor": ("VALUE", "lift zeros and smaller positive values to this one"),
     "window": ("x=A:B,...", "take a block or a layer: half-open cell ranges, from 0"),
 }

@@ -33,6 +33,8 @@ class GridField:
         shape: cells per remaining axis, x first.
         axes: the original numbers of the remaining axes, such as (0, 2) for 100×1×20 cells.
         edges: the coordinates of the cell edges per remaining axis, or None if unknown.
+        is_image: whether the cells are pixels. Without lengths of their own these have equal
+            sides, and the shortest side of the grid is 1.
         value_shape: () for a scalar, (d,) for a diagonal and (d, d) for a matrix.
         name: what messages call the field.
         notices: what the user should know about how it was read.
@@ -48,6 +50,7 @@ class GridField:
         block: Mapping[int, slice] | None = None,
         convert: Conversion | None = None,
         notices: Sequence[str] = (),
+        is_image: bool = False,
     ) -> None:
         """Wrap one array [z, y, x, *value axes], or the scalar arrays kx, ky and kz.
 
@@ -62,12 +65,15 @@ class GridField:
         self.notices = list(notices)
         self.axes = tuple(axis for axis in range(count) if len(self._block[axis]) > 1) or (0,)
         self.shape = tuple(len(self._block[axis]) for axis in self.axes)
+        self.is_image = is_image
         self.edges = None
         if edges is not None:
             self.edges = tuple(
                 edges[axis][self._block[axis].start : self._block[axis].stop + 1]
                 for axis in self.axes
             )
+        elif is_image:
+            self.edges = tuple(np.arange(count + 1) / min(self.shape) for count in self.shape)
         if len(components) > 1:
             components = [components[axis] for axis in self.axes]
         if all(component is components[0] for component in components):
@@ -94,6 +100,21 @@ class GridField:
             )
         arrays = {key: _real_array(array, f"{key} of {name}") for key, array in values.items()}
         return cls([arrays.get(key, arrays["kx"]) for key in COMPONENT_NAMES], name)
+
+    def __repr__(self) -> str:
+        size = "no lengths"
+        if self.size is not None:
+            size = "size " + "x".join(f"{length:.6g}" for length in self.size)
+        along = ", ".join(AXES[axis] for axis in self.axes)
+        return (
+            f"<GridField {self.name!r}: {describe_shape(self.shape)} cells along {along}, "
+            f"{size}, {self.kind}>"
+        )
+
+    @property
+    def kind(self) -> str:
+        """What a cell holds: `scalar`, `diagonal` or `matrix`."""
+        return ("scalar", "diagonal", "matrix")[len(self.value_shape)]
 
     @property
     def size(self) -> tuple[float, ...] | None:

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lod_hpc.fields.grid import GridField
 from lod_hpc.support.arrays import Floats
 
 MAX_LABELS = 16
+_BINS = 16
 _BLOCK_CELLS = 2**20
 
 
@@ -24,6 +26,7 @@ class Statistics:
     mean: float = 0.0
     finite: int = 0
     zeros: int = 0
+    is_whole: bool = True
     labels: Counter[float] | None = None
 
     def add(self, values: Floats) -> None:
@@ -35,6 +38,7 @@ class Statistics:
             self.labels = Counter()
         self.finite += values.size
         self.zeros += int(np.count_nonzero(values == 0))
+        self.is_whole = self.is_whole and bool((values == np.rint(values)).all())
         self.minimum = min(self.minimum, float(values.min()))
         self.maximum = max(self.maximum, float(values.max()))
         # Dividing first keeps the sum of the largest floats finite.
@@ -45,6 +49,14 @@ class Statistics:
             few = slice(MAX_LABELS + 1)
             self.labels.update(dict(zip(labels[few].tolist(), counts[few].tolist(), strict=True)))
             self.labels = self.labels if len(self.labels) <= MAX_LABELS else None
+
+
+class Bin(NamedTuple):
+    """The cells from `low` to `high`, which belongs to the bin if the values are whole numbers."""
+
+    low: float
+    high: float
+    cells: int
 
 
 def windows_of(field: GridField) -> Iterator[tuple[slice, ...]]:
@@ -75,3 +87,21 @@ def statistics_of(field: GridField) -> list[Statistics]:
         for index, component in enumerate(components):
             component.add(values[..., index])
     return components
+
+
+def histogram_of(field: GridField, first: Statistics) -> list[Bin]:
+    """The finite values of the first component, in bins of equal width or equal ratio."""
+    low, high = first.minimum, first.maximum
+    if not 0 < high - low < math.inf:
+        return []
+    is_levels = first.is_whole and high - low < 2**16
+    if is_levels:
+        width = math.ceil((high - low + 1) / _BINS)
+        edges = np.append(np.arange(low, high + 1, width), high + 1)
+    else:
+        edges = (np.geomspace if low > 0 and high / 50 > low else np.linspace)(low, high, _BINS + 1)
+        edges = np.unique(edges)
+    blocks = (diagonal_of(field, window)[..., 0] for window in windows_of(field))
+    counts = np.sum([np.histogram(v[np.isfinite(v)], edges)[0] for v in blocks], axis=0)
+    rows = zip(edges[:-1].tolist(), (edges[1:] - is_levels).tolist(), counts.tolist(), strict=True)
+    return [Bin(*row) for row in rows]

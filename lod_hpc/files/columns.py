@@ -32,5 +32,7 @@ def read_columns(
         shape = counts[::-1] if counts else (len(table),)
         arrays = share_equal([column.reshape(shape).copy() for column in columns])
         contents = Contents(arrays, lines=lines.reshape(shape))
+        if counts is None:
+            contents.notices.append("each row is a cell along x; --shape folds them into a grid")
     contents.notices += left_out(others, chosen, field)
     return contents

@@ -2,7 +2,8 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Contents:
         lines: for text, the line of each cell [z, y, x].
         bilevel: whether it is a 1-bit image, whose white is called 255 as often as 1.
         is_array: whether the format is a general array, whose last axes may index a cell's value.
+        is_image: whether the cells are pixels, which have equal sides unless `edges` differs.
+        other_files: the files, beside the one that was named, over which an image is spread.
     """
 
     components: Sequence[Sliceable]
@@ -33,6 +36,14 @@ class Contents:
     lines: Integers | None = None
     bilevel: bool = False
     is_array: bool = False
+    is_image: bool = False
+    other_files: set[Path] = dataclasses.field(default_factory=set)
+
+    def rearrange(self, move: Callable[[Floats], Floats]) -> None:
+        """Move the cells of every component alike. Components that were one object stay one."""
+        moved = {id(a): move(a[(slice(None),) * len(a.shape)]) for a in self.components}
+        self.components = [moved[id(array)] for array in self.components]
+        self.lines = None if self.lines is None else move(self.lines)
 
 
 def choose(names: Sequence[str], field: str | None, file: object) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.options import PhaseTable
 from lod_hpc.support.arrays import AXES, Floats, Integers
 
 
@@ -13,7 +14,7 @@ class PhasesAndFloor:
     """A conversion for `GridField`. `lines` [z, y, x] says where in a text each cell stands."""
 
     name: str
-    phases: dict[float, float] | None
+    phases: PhaseTable | None
     floor: float | None
     lines: Integers | None
 
@@ -28,16 +29,18 @@ class PhasesAndFloor:
             values[low] = self.floor
         return values
 
-    def _look_up(
-        self, phases: dict[float, float], labels: Floats, corner: tuple[int, ...]
-    ) -> Floats:
-        known, values = np.array(sorted(phases.items())).T
-        nearest = np.searchsorted((known[1:] + known[:-1]) / 2, labels)
+    def _look_up(self, phases: PhaseTable, labels: Floats, corner: tuple[int, ...]) -> Floats:
+        ranges, values = np.array(list(phases)), np.array(list(phases.values()))
+        result, found = np.empty(labels.shape), np.zeros(labels.shape, bool)
         # A label such as 0.1 may have been stored in single precision.
-        with np.errstate(over="ignore"):
-            found = (known[nearest] == labels) | (known.astype(np.float32)[nearest] == labels)
-        if found.all():
-            return values[nearest]
+        for precision in (np.float64, np.float32):
+            with np.errstate(over="ignore"):
+                lows, highs = ranges.astype(precision).T
+            row = np.minimum(np.searchsorted(highs, labels), len(highs) - 1)
+            np.copyto(result, values[row], where=~found)
+            found |= (lows[row] <= labels) & (labels <= highs[row])
+            if found.all():
+                return result
         index = np.unravel_index(found.argmin(), found.shape)
         cell = [
             start + int(i) for start, i in zip(corner, index[len(corner) - 1 :: -1], strict=True)
@@ -47,5 +50,5 @@ class PhasesAndFloor:
         label = f"{labels[index]:.10g}"
         raise InputError(
             f"{self.name}{line}: the label {label} in cell {place} has no phase. "
-            f"Add {label}=VALUE to --phases."
+            f"Add {label}=VALUE to --phases, or a range as LOW:HIGH=VALUE."
         )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.lib import format as npy_format
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import GridField
-from lod_hpc.fields.statistics import diagonal_of, windows_of
+from lod_hpc.fields.statistics import Bin, diagonal_of, windows_of
 from lod_hpc.support.arrays import AXES
 from lod_hpc.support.atomic import atomic_path, check_writable
 
@@ -24,10 +25,13 @@ def check_output(path: Path) -> None:
     check_writable(path)
 
 
-def write_field(field: GridField, path: Path) -> None:
+def write_field(field: GridField, path: Path, histogram: Sequence[Bin] = ()) -> None:
     """Write the values [z, y, x, *value_shape] to a .npy file, or draw them in a .png file."""
     with atomic_path(path) as draft:
-        (_write_array if path.suffix.lower() == ".npy" else _draw)(field, draft)
+        if path.suffix.lower() == ".npy":
+            _write_array(field, draft)
+        else:
+            _draw(field, draft, histogram)
 
 
 def _write_array(field: GridField, path: Path) -> None:
@@ -42,8 +46,8 @@ def _write_array(field: GridField, path: Path) -> None:
             stream.write(field.read(window).astype("<f8", copy=False).tobytes())
 
 
-def _draw(field: GridField, path: Path) -> None:
-    """The first component, in 3D on the three middle slices."""
+def _draw(field: GridField, path: Path, histogram: Sequence[Bin]) -> None:
+    """The first component, in 3D on the three middle slices, and its histogram if it has one."""
     from matplotlib.colors import LogNorm, Normalize
     from matplotlib.figure import Figure
 
@@ -65,9 +69,15 @@ def _draw(field: GridField, path: Path) -> None:
     is_logarithmic = low > 0 and high / 50 > low
     scale = (LogNorm if is_logarithmic else Normalize)(low, high)
 
-    figure = Figure(figsize=(1.5 + 4.5 * len(planes), 4.5), layout="constrained")
+    columns = len(planes) + bool(histogram)
+    figure = Figure(figsize=(1.5 + 4.5 * columns, 4.5), layout="constrained")
     figure.suptitle(Path(field.name).name, parse_math=False)
-    panels = figure.subplots(1, len(planes), squeeze=False)[0]
+    panels = list(figure.subplots(1, columns, squeeze=False)[0])
+    if histogram:
+        chart, (lows, highs, cells) = panels.pop(), zip(*histogram, strict=True)
+        chart.stairs(cells, [*lows, highs[-1]], fill=True)
+        has_equal_ratios = len(lows) > 2 and lows[2] - lows[1] > 1.1 * (lows[1] - lows[0])
+        chart.set(xlabel="value", ylabel="cells", xscale="log" if has_equal_ratios else "linear")
     for panel, plane, values in zip(panels, planes, slices, strict=True):
         labels = [AXES[field.axes[a]] + ("" if field.edges else " (cells)") for a in plane]
         panel.set_xlabel(labels[0])
@@ -80,5 +90,5 @@ def _draw(field: GridField, path: Path) -> None:
         if 0.2 < np.ptp(edges[plane[0]]) / np.ptp(edges[plane[1]]) < 5:
             panel.set_aspect("equal")
     if dimension > 1:
-        figure.colorbar(picture, ax=list(panels))
+        figure.colorbar(picture, ax=panels)
     figure.savefig(path, format="png", dpi=120, bbox_inches="tight")

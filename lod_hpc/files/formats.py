@@ -2,16 +2,30 @@
 
 import os
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 from lod_hpc.errors import InputError
-from lod_hpc.files import eclipse, gslib, hdf5, matlab, npy, npz, png, raw, table, tiff
+from lod_hpc.files import (
+    eclipse,
+    gslib,
+    hdf5,
+    matlab,
+    npy,
+    npz,
+    png,
+    rasters,
+    raw,
+    sgems,
+    slices,
+    table,
+    tiff,
+    volumes,
+    vtk,
+)
 from lod_hpc.files.contents import Contents
-from lod_hpc.files.opening import first_bytes, read_text
+from lod_hpc.files.opening import first_bytes, read_text, suffix_of
 from lod_hpc.files.options import Options
-
-Reader = Callable[[Path, Options], Contents]
+from lod_hpc.files.rehearsal import Reader
 
 _BINARY: list[tuple[Reader, tuple[bytes, ...], tuple[str, ...]]] = [
     (npy.read, (b"\x93NUMPY",), (".npy",)),
@@ -20,39 +34,54 @@ _BINARY: list[tuple[Reader, tuple[bytes, ...], tuple[str, ...]]] = [
     (hdf5.read, (b"\x89HDF\r\n",), (".h5", ".hdf5", ".hdf", ".he5")),
     (png.read, (b"\x89PNG\r\n",), (".png",)),
     (tiff.read, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff")),
+    (sgems.read, (sgems.MAGIC,), ()),
+    (vtk.read, (b"# vtk DataFile", b"<VTKFile"), (".vtk", ".vti", ".vtr")),
+    (volumes.read_nrrd, (b"NRRD000",), (".nrrd", ".nhdr")),
+    (volumes.read_metaimage, (b"ObjectType =", b"NDims ="), (".mha", ".mhd")),
 ]
+# These go through compiled code that trusts the file.
+FRAGILE = (hdf5.read, matlab.read, vtk.read)
 _RAW = (".raw", ".bin")
 _ECLIPSE = (".grdecl",)
 _GSLIB = (".gslib", ".sgems", ".geoeas")
-_OTHER_TEXT = (".data", ".inc", ".csv", ".tsv", ".tab", ".txt", ".dat", ".out", ".xyz", ".prn")
+_DECKS = (".data", ".inc")
+_TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".out", ".xyz", ".prn", ".asc")
 _REFUSED = {
     (".xlsx", ".xls", ".ods"): "a workbook. Save the sheet as CSV",
     (".jpg", ".jpeg", ".bmp", ".gif"): "an image of a format that is not read. Save it as PNG",
     (".pkl", ".pickle"): "pickled, and loading it could run code. Save it with numpy.save",
     (".egrid", ".init"): "a binary Eclipse file. Give the deck, or export a GRDECL file",
     (".zip", ".bz2", ".xz", ".7z", ".tar"): "an archive. Unpack it first",
+    (".vtu", ".vts", ".vtp", ".pvti"): "VTK data but no single image. Save it as .vti",
     (".msh",): "a mesh, not a grid of values. Give it to --mesh",
 }
-_SUFFIXES = {*_RAW, *_ECLIPSE, *_GSLIB, *_OTHER_TEXT}.union(
+_SUFFIXES = {*_RAW, *_ECLIPSE, *_GSLIB, *_DECKS, *_TABLES}.union(
     *_REFUSED, *(suffixes for _, _, suffixes in _BINARY)
 )
 
 
 def is_data_file(text: str) -> bool:
     """Whether the value of `--coefficient` or `--rhs` names a file, even a missing one."""
-    if _suffix(Path(text)) in _SUFFIXES:
+    if suffix_of(Path(text)) in _SUFFIXES:
         return True
     # A stray file called 1 or x must not change what `--rhs 1` means.
     if re.fullmatch(r"[xyz]|[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
         return False
     # No formula starts like a path, or has a name right behind a point.
     looks_like_path = re.search(r"^(~|\.{0,2}/)|(\.[A-Za-z]{2}|[A-Za-z]\.\w)\w*$", text)
-    return bool(looks_like_path) or os.path.isfile(text)
+    # Nor must a folder of results called A1, whose slices go by A1/.
+    is_folder = os.path.isdir(text) and text.upper() not in ("A1", "A2", "PI", "E")
+    is_pattern = re.search(r"/$|/[\w.-]*\*$", text) is not None
+    return bool(looks_like_path) or os.path.isfile(text) or is_folder or is_pattern
 
 
 def binary_reader(path: Path, options: Options) -> Reader | None:
     """The reader of a binary file, or None for text."""
-    start, suffix = first_bytes(path, 16), _suffix(path)
+    if slices.is_several_files(path):
+        if options.dtype is not None:
+            raise InputError(f"{path} is a folder or a pattern. With --dtype, name one file.")
+        return slices.read
+    start, suffix = first_bytes(path, 16), suffix_of(path)
     if not start:
         raise InputError(f"{path} is empty. Save it again.")
     if suffix in _RAW:
@@ -71,14 +100,14 @@ def binary_reader(path: Path, options: Options) -> Reader | None:
 
 def read_text_format(path: Path, options: Options) -> Contents:
     """Parse a text file. Suffixes such as .dat and .inc serve several formats."""
-    text, suffix = read_text(path), _suffix(path)
+    text, suffix = read_text(path), suffix_of(path)
+    if rasters.is_esri(text):
+        return rasters.read_esri(text, str(path), options)
+    if rasters.is_geone(text):
+        return rasters.read_geone(text, str(path), options)
     if suffix in _GSLIB:
         return gslib.read(text, str(path), options)
-    if suffix in _ECLIPSE or eclipse.recognise(text, suffix in (".data", ".inc")):
+    if suffix in _ECLIPSE or eclipse.recognise(text, suffix in _DECKS):
         return eclipse.read(text, path, options)
     reader = gslib.read if gslib.recognise(text) else table.read
     return reader(text, str(path), options)
-
-
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix

@@ -4,21 +4,18 @@ import itertools
 import re
 from typing import NamedTuple
 
-import numpy as np
-
 from lod_hpc.errors import InputError
-from lod_hpc.files import scattered
+from lod_hpc.files import rasters, scattered, sgems
 from lod_hpc.files.columns import read_columns
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.limits import check_cells
 from lod_hpc.files.numbers import is_number, number_of
 from lod_hpc.files.options import Options
-from lod_hpc.files.rows import find_separator, may_be_one_column, parse_rows, plain
-from lod_hpc.support.arrays import Floats
+from lod_hpc.files.rows import parse_body, plain
+from lod_hpc.files.voxels import handle_no_data, set_lengths
 
 _MAX_TITLE_LINES = 20
 _MAX_VARIABLES = 10_000
-_SGEMS_NO_DATA = -9966699
 _COUNT = r"[0-9]{1,18}"
 
 
@@ -60,21 +57,15 @@ def read(text: str, name: str, options: Options) -> Contents:
         raise InputError(f"{name}, line 1: the header gives no dimensions. Give --shape.")
     if grid is not None:
         check_cells(grid.counts, f"{name}, line 1,")
-    body = text[header.end :]
-    is_one_column = len(header.names) == 1 and "," in body and may_be_one_column(body)
-    separator = ";" if is_one_column else find_separator(body)
-    rows = parse_rows(body, name, 1 + text.count("\n", 0, header.end), separator)
+    rows = parse_body(text, header.end, name, len(header.names))
     contents = read_columns(rows, header.names, grid.counts if grid else None, options.field)
-    for values in map(np.asarray, contents.components):
-        if contents.lines is not None and (missing := values == _SGEMS_NO_DATA).any():
-            if _SGEMS_NO_DATA in (options.phases or ()):
-                continue
-            raise InputError(
-                f"{name}, line {contents.lines[missing].min()}: {_SGEMS_NO_DATA} marks a cell "
-                "without data. Give every cell a value."
-            )
+    contents.is_image = True
+    for mark in (sgems.NO_DATA, rasters.GEONE_NO_DATA):
+        handle_no_data(contents, mark, name, options)
     if grid is not None and grid.spacing is not None and contents.edges is None:
-        contents.edges = _edges_of(grid.counts, grid.spacing, grid.origin, name)
+        if (step := min(grid.spacing)) < 0:
+            raise InputError(f"{name}: the header has the cell size {step:g}. Give a positive one.")
+        set_lengths(contents, name, grid.spacing, grid.origin)
     return contents
 
 
@@ -102,7 +93,11 @@ def _find_header(text: str) -> _Header | None:
         names = [name for name in names if _words(name[0])[0].lower() != "nan"]
         if names and len(names) == int(words[0]):
             title = [above[0] for above in lines[:index]]
-            if sum(all(map(is_number, _words(above))) for above in title) > 1:
+            numeric = [words for words in map(_words, title) if all(map(is_number, words))]
+            # DeeSse puts the counts, the cell sizes and the origin on a line each.
+            if len(numeric) in (2, 3) and all(len(words) == 3 for words in numeric):
+                title = [" ".join(itertools.chain(*numeric))]
+            elif len(numeric) > 1:
                 return None
             return _Header(title, words, [n[0].strip(' \t,;"') for n in names], names[-1].end())
     return None
@@ -134,16 +129,3 @@ def _counts_and_numbers(words: list[str]) -> tuple[tuple[int, ...], list[float]]
     """Up to three leading whole numbers, and the numbers that follow them."""
     counts = tuple(map(int, itertools.takewhile(re.compile(_COUNT).fullmatch, words[:3])))
     return counts, list(map(number_of, itertools.takewhile(is_number, words[len(counts) :])))
-
-
-def _edges_of(
-    counts: tuple[int, ...], spacing: list[float], origin: list[float] | None, name: str
-) -> list[Floats]:
-    edges = []
-    for count, step, start in zip(counts, spacing, origin or [0.0] * 3, strict=True):
-        # The thickness of a flat grid is often left at 0.
-        step = 1.0 if count == 1 and step == 0 else step
-        if not start < start + step <= start + count * step < np.inf:
-            raise InputError(f"{name}: the header has the cell size {step:g}. Give a positive one.")
-        edges.append(start + step * np.arange(count + 1))
-    return edges

@@ -1,17 +1,25 @@
-"""HDF5 files, through h5py, which reads only the chunks that a window touches."""
+"""HDF5 files, through h5py. A file is open only while a block is read, and is never locked."""
 
+import contextlib
+import fcntl
+import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents, choose, left_out
-from lod_hpc.files.limits import check_memory
+from lod_hpc.files.limits import check_cells, check_memory
 from lod_hpc.files.opening import reading, unpacked
 from lod_hpc.files.options import Options
-from lod_hpc.files.slabs import CACHE_BYTES
+from lod_hpc.files.slabs import SlabArray
+
+# Enough that opening the file costs less than reading the block.
+_BLOCK_BYTES = 2**19
 
 
 def read(path: Path, options: Options, *, matlab: bool = False) -> Contents:
@@ -28,17 +36,41 @@ def read(path: Path, options: Options, *, matlab: bool = False) -> Contents:
         if is_real and not (matlab and _is_matlab_internal(key, item.attrs, item.parent.attrs)):
             datasets[key] = item
 
-    with reading(path, "HDF5 file"):
-        # Parallel file systems often cannot lock, and nothing is written.
-        file = h5py.File(
-            unpacked(path), "r", locking=False, rdcc_nbytes=CACHE_BYTES, rdcc_nslots=100_003
-        )
+    source = unpacked(path.absolute())
+    with _opened(source, str(path)) as file:
         file.visititems(collect)
         names = [key for key, item in datasets.items() if item.size > 1] or list(datasets)
         chosen = choose(names, options.field, path)
-        arrays = {key: _Dataset(datasets[key], f"{key} in {path}", matlab) for key in chosen}
+        arrays = {key: _Dataset(source, datasets[key], str(path), matlab) for key in set(chosen)}
     notices = left_out(names, chosen, options.field)
     return Contents([arrays[key] for key in chosen], notices=notices, is_array=True)
+
+
+@contextlib.contextmanager
+def _opened(source: Path | io.BytesIO, name: str) -> Iterator[Any]:
+    import h5py
+
+    with reading(name, "HDF5 file"), contextlib.ExitStack() as stack:
+        # Parallel file systems often cannot lock, but a file that this process has open already
+        # must be opened in the same way.
+        for locking in (False, None, True):
+            with contextlib.suppress(OSError):
+                file = stack.enter_context(h5py.File(source, "r", locking=locking))
+                break
+        else:
+            if isinstance(source, Path) and _is_locked(source):
+                raise InputError(f"cannot read {name}: it is open in another program. Close it.")
+            file = stack.enter_context(h5py.File(source, "r", locking=False))
+        yield file
+
+
+def _is_locked(path: Path) -> bool:
+    with path.open("rb") as stream:
+        try:
+            fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False
 
 
 def _is_matlab_internal(key: str, attributes: Mapping[str, Any], group: Mapping[str, Any]) -> bool:
@@ -50,18 +82,41 @@ def _is_matlab_internal(key: str, attributes: Mapping[str, Any], group: Mapping[
 
 
 class _Dataset:
-    """A dataset whose damage is reported as bad input, with its axes perhaps reversed."""
+    """A dataset that is read in blocks of whole chunks, with its axes perhaps reversed."""
 
-    def __init__(self, dataset: Any, name: str, is_reversed: bool) -> None:
-        if dataset.chunks:
-            check_memory(math.prod(dataset.chunks) * dataset.dtype.itemsize, f"a chunk of {name}")
-        self.shape = dataset.shape[::-1] if is_reversed else dataset.shape
-        self._dataset = dataset
-        self._name = name
+    def __init__(
+        self, source: Path | io.BytesIO, dataset: Any, name: str, is_reversed: bool
+    ) -> None:
+        self._source, self._key, self._name = source, dataset.name, name
         self._is_reversed = is_reversed
+        self.shape = dataset.shape[::-1] if is_reversed else dataset.shape
+        block = list(dataset.chunks or [1] * dataset.ndim)
+        check_cells([max(count, 1) for count in dataset.shape], name)
+        check_memory(math.prod(block) * dataset.dtype.itemsize, f"a chunk of {self._key} in {name}")
+        for axis in reversed(range(dataset.ndim)):
+            times = max(_BLOCK_BYTES // (math.prod(block) * dataset.dtype.itemsize), 1)
+            block[axis] = max(min(times * block[axis], dataset.shape[axis]), 1)
+        self._blocks = SlabArray(dataset.shape, tuple(block), self._unpack)
+        self._first = dataset[tuple(map(slice, block))]
+        self._stamp = self._last_change()
 
     def __getitem__(self, window: tuple[slice, ...], /) -> NDArray[Any]:
-        with reading(self._name, "dataset"):
-            if self._is_reversed:
-                return self._dataset[(..., *window[::-1])].T
-            return self._dataset[window]
+        if self._is_reversed:
+            return self._blocks[(slice(None),) * (len(self.shape) - len(window)) + window[::-1]].T
+        return self._blocks[window]
+
+    def _last_change(self) -> int:
+        return self._source.stat().st_mtime_ns if isinstance(self._source, Path) else 0
+
+    def _unpack(self, number: int) -> NDArray[Any]:
+        if not number:
+            return self._first
+        with _opened(self._source, self._name) as file:
+            dataset = file.get(self._key)
+            # Users may add their results to the file, but not replace what is being read.
+            if self._last_change() != self._stamp and not (
+                getattr(dataset, "shape", None) == self._blocks.shape
+                and np.array_equal(dataset[self._blocks.window_of(0)], self._first, equal_nan=True)
+            ):
+                raise InputError(f"{self._key} in {self._name} has changed. Read the file again.")
+            return dataset[self._blocks.window_of(number)]

@@ -69,6 +69,22 @@ def unpacked(path: Path, copies: int = 1) -> Path | io.BytesIO:
     return content
 
 
+def narrowed(path: Path) -> Path | io.BytesIO:
+    """As `unpacked`, but in plain UTF-8 if an editor has changed its text's encoding or lines."""
+    start = first_bytes(path, 400)
+    is_plain = not start.startswith((codecs.BOM_UTF8, b"\n", b"\r")) and (
+        b"\n" in start or b"\r" not in start
+    )
+    if is_plain and not _wide_encoding(start):
+        return unpacked(path)
+    return io.BytesIO(read_text(path).lstrip().encode())
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix in lower case, behind which there may be a .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def stream_of(source: Path | io.BytesIO) -> BinaryIO:
     """A new stream over what `unpacked` returned, which the caller may close."""
     return source.open("rb") if isinstance(source, Path) else io.BytesIO(source.getvalue())

@@ -1,5 +1,6 @@
 """The options of `read_field`, checked, whether they come as flag text or as Python values."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -17,18 +18,24 @@ from lod_hpc.support.arrays import AXES
 Shape = str | int | Sequence[int]
 Phases = str | Mapping[Any, Any]
 Window = str | Mapping[str, Any]
+# The value of each range of labels, with both ends. The ranges rise and do not overlap.
+PhaseTable = dict[tuple[float, float], float]
 
 
 @dataclass(frozen=True)
 class Options:
-    """What a reader may need to know. `shape` is x first, and `block` has slices by axis."""
+    """What a reader may need to know. `shape` is x first, and `block` has slices by axis.
+
+    An image that `is_slice` is one of several, which must all be read in the same way.
+    """
 
     shape: tuple[int, ...] | None
     dtype: np.dtype[Any] | None
     field: str | None
-    phases: dict[float, float] | None
+    phases: PhaseTable | None
     floor: float | None
     block: dict[int, slice]
+    is_slice: bool = False
 
 
 def parse_shape(shape: Shape) -> tuple[int, ...]:
@@ -57,15 +64,33 @@ def parse_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     return parsed
 
 
-def parse_phases(phases: Phases) -> dict[float, float]:
-    """The value of each label from `0=1e-3,255=1`, or from a mapping."""
-    table: dict[float, float] = {}
-    for label, value in _pairs(phases, "--phases", "0=1e-3,255=1"):
-        number = _number(label, "the label in --phases")
-        if number in table:
-            raise InputError(f"--phases names the label {label} twice. Give it one value.")
-        table[number] = _number(value, f"the value of label {label} in --phases")
-    return table
+def parse_phases(phases: Phases) -> PhaseTable:
+    """The table from `0=1e-3,255=1` or `0:127=1e-3,128:255=1`, or from a mapping."""
+    rows = []
+    for label, value in _pairs(phases, "--phases", "0=1e-3,255=1 or 0:127=1e-3,128:255=1"):
+        ends = list(label) if isinstance(label, tuple) else str(label).split(":")
+        if len(ends) == 2:
+            low, high = (
+                limit if end is None or end == "" else _number(end, "an end of a range in --phases")
+                for end, limit in zip(ends, (-math.inf, math.inf), strict=True)
+            )
+        else:
+            low = high = _number(label, "the label in --phases")
+        if low > high:
+            raise InputError(f"--phases has the empty range {label}. Put its lower end first.")
+        rows.append(((low, high), _number(value, f"the value of label {label} in --phases")))
+    for ((_, high), _), ((low, _), _) in itertools.pairwise(sorted(rows)):
+        if low <= high:
+            raise InputError(
+                f"--phases names the label {low:.10g} twice. Give it one value: "
+                "a range includes both of its ends."
+            )
+    return dict(sorted(rows))
+
+
+def phase_of(phases: PhaseTable, label: float) -> float | None:
+    """The value of one label, if it has one."""
+    return next((value for (low, high), value in phases.items() if low <= label <= high), None)
 
 
 def parse_floor(floor: str | float) -> float:

@@ -14,6 +14,7 @@ from lod_hpc.files.limits import check_memory
 from lod_hpc.files.opening import read_bytes, reading
 from lod_hpc.files.options import Options
 from lod_hpc.files.pixels import channel_of, grey_of, palette_levels
+from lod_hpc.files.voxels import set_lengths
 
 # The bit depth and the colour type, in the header chunk that every PNG file starts with.
 _PIXEL_FORMAT = struct.Struct("24xBB")
@@ -42,9 +43,18 @@ def read(path: Path, options: Options) -> Contents:
         values = grey_of(pixels, channel, name)
         if image.mode == "P":
             palette = np.reshape(image.getpalette(), (-1, 3)).astype(np.uint8)
-            levels, notices = palette_levels(palette, np.unique(values), channel)
+            used = np.arange(len(palette)) if options.is_slice else np.unique(values)
+            levels, notices = palette_levels(palette, used, channel)
             values = levels[values]
-    return Contents([values[::-1]], notices=notices, bilevel=image.mode == "1")
+    contents = Contents([values[::-1]], notices=notices, bilevel=image.mode == "1", is_image=True)
+    # The resolution is that of a screen or a printer, unless it says that pixels are oblong.
+    across, down = image.info.get("dpi") or image.info.get("aspect") or (0, 0)
+    if across != down and across * down > 0:
+        contents.notices.append(f"its resolution makes a pixel {down / across:g} by 1")
+        set_lengths(
+            contents, name, np.array([down / across, 1]) / min(width * down / across, height)
+        )
+    return contents
 
 
 def _open(data: bytes) -> Any:

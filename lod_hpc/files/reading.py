@@ -13,9 +13,10 @@ from lod_hpc.fields.grid import GridField
 from lod_hpc.files import options as parsers
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.conversion import PhasesAndFloor
-from lod_hpc.files.formats import binary_reader, read_text_format
+from lod_hpc.files.formats import FRAGILE, binary_reader, read_text_format
 from lod_hpc.files.limits import check_cells, within_memory
-from lod_hpc.files.options import Options, Phases, Shape, Window
+from lod_hpc.files.options import Options, Phases, Shape, Window, phase_of
+from lod_hpc.files.rehearsal import rehearse
 from lod_hpc.support.arrays import describe_shape
 
 
@@ -36,10 +37,12 @@ def read_field(
     Every option also takes the text of the flag of its name.
 
     Args:
+        path: a file, or a folder or a pattern of numbered images.
         shape: cells per axis, x first, for a file that carries no grid.
         dtype: the type of raw bytes.
         field: the array, column or keyword to read, where there are several.
-        phases: the value of each label, such as {0: 1e-3, 255: 1}.
+        phases: the value of each label, such as {0: 1e-3, 255: 1}, or of each range of labels
+            with both of its ends, such as {(0, 127): 1e-3, (128, 255): 1}.
         floor: zeros and smaller positive values are lifted to this one.
         window: half-open cell ranges on the file's axes, such as {"z": (35, 36)}.
         dimension: settles array shapes such as (n, 2, 2).
@@ -63,7 +66,9 @@ def read_field(
 
     @within_memory(file)
     def parse_if_text() -> GridField | None:
-        if binary_reader(file, options) is not None:
+        if (reader := binary_reader(file, options)) is not None:
+            if reader in FRAGILE:
+                rehearse(reader, file, options)
             return None
         parsed = _field_of(read_text_format(file, options), file, options, dimension)
         if options.phases is not None:
@@ -113,8 +118,9 @@ def _field_of(contents: Contents, file: Path, options: Options, dimension: int |
     if not contents.is_array:
         dimension = len(contents.components[0].shape)
     phases = options.phases
-    if contents.bilevel and phases is not None and 255 in phases:
-        phases = {1.0: phases[255]} | phases
+    if contents.bilevel and phases and (1, 1) not in phases and phase_of(phases, 255) is not None:
+        levels = {(0.0, 0.0): phase_of(phases, 0), (1.0, 1.0): phase_of(phases, 255)}
+        phases = {label: value for label, value in levels.items() if value is not None}
     convert = None
     if phases is not None or options.floor is not None:
         convert = PhasesAndFloor(name, phases, options.floor, contents.lines if phases else None)
@@ -125,7 +131,8 @@ def _field_of(contents: Contents, file: Path, options: Options, dimension: int |
         edges=contents.edges,
         block=options.block,
         convert=convert,
-        notices=[f"{file.name}: {notice}" for notice in contents.notices],
+        notices=[f"{file.name}: {notice.removeprefix(f'{name}, ')}" for notice in contents.notices],
+        is_image=contents.is_image,
     )
 
 
@@ -144,7 +151,4 @@ def _apply_shape(contents: Contents, shape: tuple[int, ...], name: str) -> None:
         )
     contents.is_array = False
     if is_vector and all(array.shape == stored for array in contents.components):
-        whole = (slice(None),) * len(stored)
-        folded = {id(a): np.reshape(a[whole], shape[::-1]) for a in contents.components}
-        contents.components = [folded[id(array)] for array in contents.components]
-        contents.lines = None if contents.lines is None else contents.lines.reshape(shape[::-1])
+        contents.rearrange(lambda values: np.reshape(values, shape[::-1]))

@@ -118,6 +118,14 @@ def parse_rows(text: str, name: str, first_line: int, separator: str | None) -> 
     return Rows(name, values, (first_line + filled).astype(np.int32), widths[filled])
 
 
+def parse_body(text: str, start: int, name: str, width: int | None = None) -> Rows:
+    """The rows that follow a header, which ends at `start` and may have told their `width`."""
+    body = plain(text[start:])
+    is_one_column = width == 1 and "," in body and may_be_one_column(body)
+    separator = ";" if is_one_column else find_separator(body)
+    return parse_rows(body, name, 1 + text.count("\n", 0, start), separator)
+
+
 def _spaced(text: str, name: str, first_line: int, separator: str | None) -> str:
     """The same lines with spaces between the cells, none of which may be empty."""
     lines = text.split("\n")

@@ -69,7 +69,7 @@ def gather(
         )
     arrays = share_equal([column[order].reshape(counts[::-1]) for column in columns])
     contents = Contents(arrays, lines=lines[order].reshape(counts[::-1]))
-    spaced = [_edges_around(axis) for axis in centres]
+    spaced = [edges_around(axis) for axis in centres]
     for letter, (_, is_even) in zip(AXES, spaced, strict=False):
         if not is_even and not are_lengths:
             raise InputError(f"{name}: the cell indices along {letter} have a gap. Add its rows.")
@@ -88,7 +88,7 @@ def _distinct(column: Floats) -> tuple[Floats, Integers]:
     return values[is_new], (np.cumsum(is_new) - 1)[inverse]
 
 
-def _edges_around(centres: Floats) -> tuple[Floats, bool]:
+def edges_around(centres: Floats) -> tuple[Floats, bool]:
     """The edges of the cells, and whether they are evenly spaced."""
     if len(centres) == 1:
         return centres + np.array([-0.5, 0.5]), True

@@ -1,9 +1,10 @@
 """Arrays that stay in their files: mapped where the bytes are plain, else unpacked by slab."""
 
 import io
+import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -40,39 +41,59 @@ def length_of(source: Path | io.BytesIO) -> int:
 
 
 class SlabArray:
-    """An array that is unpacked in slabs along its first axis, of which the latest are kept."""
+    """An array that is unpacked in slabs or smaller blocks, of which the latest are kept."""
 
     def __init__(
         self,
         shape: tuple[int, ...],
-        thickness: int,
+        thickness: int | tuple[int, ...],
         unpack: Callable[[int], NDArray[Any]],
         cache_bytes: int = CACHE_BYTES,
     ) -> None:
-        """`unpack(n)` gives the rows from `n * thickness` up to the next slab."""
+        """`thickness` is along the first axis, or along each. `unpack(n)` gives the nth block."""
         self.shape = shape
-        self._thickness = thickness
+        self._block = (thickness, *shape[1:]) if isinstance(thickness, int) else thickness
+        self._counts = [-(-count // size) for count, size in zip(shape, self._block, strict=True)]
         self._unpack = unpack
         self._cache_bytes = cache_bytes
         self._cache: OrderedDict[int, NDArray[Any]] = OrderedDict()
 
+    def window_of(self, number: int) -> tuple[slice, ...]:
+        """The cells of the nth block."""
+        pairs = zip(np.unravel_index(number, self._counts), self._block, strict=True)
+        return tuple(slice(int(i) * size, (int(i) + 1) * size) for i, size in pairs)
+
     def __getitem__(self, window: tuple[slice, ...], /) -> NDArray[Any]:
-        start, stop, step = window[0].indices(self.shape[0])
-        if start >= stop:
+        window += (slice(None),) * (len(self.shape) - len(window))
+        cells = [range(count)[part] for count, part in zip(self.shape, window, strict=True)]
+        if not all(cells):
             return np.broadcast_to(0.0, self.shape)[window]
-        parts = []
-        for number in range(start // self._thickness, (stop - 1) // self._thickness + 1):
-            first = number * self._thickness
-            rows = slice(max(start - first, 0), stop - first)
-            parts.append(self._slab(number)[(rows, *window[1:])])
+        result, used = None, 0
+        for pieces in itertools.product(*map(_pieces, cells, self._block)):
+            indices, sources, targets = zip(*pieces, strict=True)
+            block = self._slab(int(np.ravel_multi_index(indices, self._counts)))
+            result = np.empty(list(map(len, cells)), block.dtype) if result is None else result
+            result[targets], used = block[sources], used + 1
+        assert result is not None
         # The next element lies in the same slabs, so these stay whatever their size.
-        slab_bytes = next(iter(self._cache.values())).nbytes
-        while len(self._cache) > max(len(parts), self._cache_bytes // slab_bytes):
+        most = self._cache_bytes // (math.prod(self._block) * result.itemsize)
+        while len(self._cache) > max(used, most):
             self._cache.popitem(last=False)
-        return np.concatenate(parts)[::step]
+        return result
 
     def _slab(self, number: int) -> NDArray[Any]:
         if number not in self._cache:
             self._cache[number] = self._unpack(number)
         self._cache.move_to_end(number)
         return self._cache[number]
+
+
+def _pieces(cells: range, size: int) -> Iterator[tuple[int, slice, slice]]:
+    """Along one axis: each block that holds some of `cells`, and their place in it and in all."""
+    done = 0
+    while done < len(cells):
+        block, start = divmod(cells[done], size)
+        count = min(len(range(start, size, cells.step)), len(cells) - done)
+        source = slice(start, start + count * cells.step, cells.step)
+        yield block, source, slice(done, done + count)
+        done += count

@@ -19,7 +19,13 @@ from lod_hpc.files.rows import (
     parse_rows,
     plain,
 )
-from lod_hpc.files.table_header import find_numbers, has_coordinates, without_text_columns
+from lod_hpc.files.table_header import (
+    describes_grid,
+    find_numbers,
+    has_coordinates,
+    names_quantities,
+    without_text_columns,
+)
 from lod_hpc.support.arrays import AXES, describe_shape
 
 
@@ -42,13 +48,21 @@ def read(text: str, name: str, options: Options) -> Contents:
             notices.append(f"the commas are read as {reading}; --shape settles it")
         separator = ";" if is_one_column else separator
     rows = parse_rows(body, name, first_line, separator)
+    # R leaves out the corner cell above its row numbers.
+    if 1 < len(header) == rows.widths[0] - 1 and _has_row_numbers(rows):
+        header = ["", *header]
     if header[:1] == [""] and len(header) == rows.widths[0]:
         rows, header = _without_row_numbers(rows, header), header[1:]
         notices.append("the first row and the first column are read as labels")
     header = [cell for cell in header if cell]
-    contents = _arrange(rows, header, options)
+    contents = _arrange(rows, text[:offset], header, options)
     contents.notices += notices
     return contents
+
+
+def _has_row_numbers(rows: Rows) -> bool:
+    first = rows.values[:: rows.widths[0]]
+    return rows.is_rectangular() and len(first) > 2 and (first == range(1, len(first) + 1)).all()
 
 
 def _without_row_numbers(rows: Rows, header: list[str]) -> Rows:
@@ -62,12 +76,13 @@ def _without_row_numbers(rows: Rows, header: list[str]) -> Rows:
     return dataclasses.replace(rows, values=table[:, 1:].ravel(), widths=rows.widths - 1)
 
 
-def _arrange(rows: Rows, header: list[str], options: Options) -> Contents:
+def _arrange(rows: Rows, above: str, header: list[str], options: Options) -> Contents:
     shape, width = options.shape, int(rows.widths[0])
     # A lone x may be a word in a title.
     if has_coordinates(header) and len(scattered.coordinate_columns(header)[0]) > 1:
         return read_columns(rows, header, shape, options.field)
-    if len(header) > 1 and len(header) == np.median(rows.widths).round():
+    has_names = len(header) > 1 and len(header) == np.median(rows.widths).round()
+    if has_names:
         is_named = options.field is not None or any(map(component_axis, header))
         if has_coordinates(header) or is_named or len(rows.lines) == math.prod(shape or [0]):
             return read_columns(rows, header, shape, options.field)
@@ -81,6 +96,13 @@ def _arrange(rows: Rows, header: list[str], options: Options) -> Contents:
             return contents
     if shape is not None and not is_grid:
         return _three_components(rows, shape, options.field)
+    if shape is None and has_names and names_quantities(header):
+        raise InputError(
+            f"{rows.name} has the columns {', '.join(header[:30])}. Choose one with --field, or "
+            "give --shape if that line is a title above a grid."
+        )
+    if shape is None:
+        _refuse_unknown_header(rows, above)
     choose(header if len(header) == 1 else ["values"], options.field, rows.name)
     contents = _grid(rows, shape)
     if header:
@@ -88,9 +110,22 @@ def _arrange(rows: Rows, header: list[str], options: Options) -> Contents:
     return contents
 
 
+def _refuse_unknown_header(rows: Rows, above: str) -> None:
+    shape = tuple(count for count in (rows.widths[0], len(rows.lines)) if count > 1)
+    if words := describes_grid(above, shape if rows.is_rectangular() else (rows.values.size,)):
+        raise InputError(
+            f"{rows.name}, above line {rows.lines[0]}: {words!r} seems to describe a grid, in a "
+            "form that lod-hpc does not know. Give --shape to read the values with x fastest and "
+            "the lowest row first, and --size for the lengths."
+        )
+
+
 def _grid(rows: Rows, shape: tuple[int, ...] | None) -> Contents:
     notices = []
     if shape is None:
+        first = rows.values[: rows.widths[0]].tolist()
+        if len(rows.lines) > 4 and math.prod(first) == rows.values.size - len(first):
+            notices.append(f"line {rows.lines[0]} is read as values, though it may count the cells")
         height, width = rows.rectangle("Complete the row, or give --shape for a list.").shape
         shape = (height * width,) if 1 in (height, width) else (width, height)
         if 1 < width <= 12 and height > 100 * width:

@@ -1,7 +1,9 @@
 """Telling a table's titles, column names and text columns from its numbers."""
 
 import itertools
+import math
 import re
+import string
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +14,16 @@ from lod_hpc.files.scattered import coordinate_columns
 _MAX_HEADER_LINES = 1000
 # Also a mistyped or missing number, whose row must be refused and not skipped as a title.
 _MEANT_AS_NUMBER = re.compile(r"[-+]?[.,]?\d[-+.,\d '’ed]*|[-+]?(nan|inf)|n/?a|null|#.*", re.I)
+# A word that describes a grid, with a number behind it.
+_GRID_KEY = re.compile(
+    r"(?<![a-z])(n_?[xyzijk]|n?_?(rows|cols|columns)|n(row|col|lay)\w*|dim(s|ension)?s?|dimsize"
+    r"|(grid|cell|voxel|pixel|element|[xyz])[ _]?(size|dim|res|width)s?|sizes|shape|width|height"
+    r"|[ds][xyz]|\w*spacings?|resolution|origin|extent|[xy]ll\w+|[xyz]_?(min|max)|north|dsaa)"
+    r"[^\w\n]{1,6}-?\.?\d",
+    re.I,
+)
+_COUNTED = list(itertools.product(("V", "Var", "col", "col_", "Column", "column_"), (0, 1)))
+_UNIT = re.compile(r"[(\[].*[)\]]|-|%|[cmkµu]?m[2²]?|ft|mD|darcy|frac\w*|v/v|m/[sd]", re.I)
 
 
 class _Line(NamedTuple):
@@ -38,6 +50,8 @@ def find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int,
         # Rows of the table's width that are half numbers are data with a mistake in them.
         while above and _is_faulty_data(above[-1], line):
             line = above.pop()
+        if len(above) > 1 and _are_units(above[-1].cells, above[-2].cells):
+            above.pop()
         return line.number, line.offset, above[-1].cells if above else []
     for line in above:
         if not line.is_comment and _numbers_in(line.cells) > 1:
@@ -47,6 +61,28 @@ def find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int,
                 "the columns in a header such as x,y,value,note."
             )
     raise InputError(f"{name} has no row of numbers. Check that it is the right file, and whole.")
+
+
+def describes_grid(above: str, shape: tuple[int, ...]) -> str | None:
+    """What, in the text `above` a table of that `shape`, says that it is some other grid."""
+    if found := _GRID_KEY.search(above):
+        return above[found.start() :].partition("\n")[0][:40]
+    counts = [int(word) for word in re.findall(r"(?<![\d.])[0-9]{1,9}(?![\d.])", above[-4096:])]
+    counts = [count for count in counts if count > 1]
+    for start, length in itertools.product(range(len(counts)), (2, 3)):
+        run = counts[start : start + length]
+        if len(run) > 1 and math.prod(run) == math.prod(shape) and sorted(run) != sorted(shape):
+            return " by ".join(map(str, run))
+    return None
+
+
+def names_quantities(cells: list[str]) -> bool:
+    """Whether a header names its columns, and does not just count them as programs do."""
+    counting = [
+        list(string.ascii_uppercase[: len(cells)]),
+        *([f"{stem}{start + i}" for i in range(len(cells))] for stem, start in _COUNTED),
+    ]
+    return cells not in counting and 2 * _numbers_in(cells) < len(cells)
 
 
 def has_coordinates(cells: list[str]) -> bool:
@@ -91,6 +127,10 @@ def _lines_of(text: str, separator: str | None) -> Iterator[_Line]:
 
 def _numbers_in(cells: list[str]) -> int:
     return sum(_MEANT_AS_NUMBER.fullmatch(cell) is not None for cell in cells)
+
+
+def _are_units(cells: list[str], names: list[str]) -> bool:
+    return len(cells) == len(names) > 1 and all(_UNIT.fullmatch(c) for c in cells if c)
 
 
 def _is_numbering(cells: list[str]) -> bool:

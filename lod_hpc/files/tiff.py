@@ -2,8 +2,6 @@
 
 import io
 import logging
-import math
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,7 +17,9 @@ from lod_hpc.files.limits import check_cells, check_memory
 from lod_hpc.files.opening import reading, stream_of, unpacked
 from lod_hpc.files.options import Options
 from lod_hpc.files.pixels import channel_of, grey_of, palette_levels
-from lod_hpc.files.slabs import SlabArray, length_of, map_array
+from lod_hpc.files.slabs import SlabArray, map_array
+from lod_hpc.files.tiff_layout import Layout, Plane
+from lod_hpc.files.voxels import set_lengths
 
 # Values of the tag PhotometricInterpretation.
 _ZERO_IS_WHITE, _ZERO_IS_BLACK, _RGB, _PALETTE = range(4)
@@ -27,17 +27,30 @@ _ZERO_IS_WHITE, _ZERO_IS_BLACK, _RGB, _PALETTE = range(4)
 
 def read(path: Path, options: Options) -> Contents:
     """Map plain pages, and unpack others when a window first touches them."""
-    with _reading_tiff(str(path)):
-        stack = _Stack(unpacked(path), str(path), channel_of(options.field, str(path)))
-        values: Sliceable | None = stack.mapped()
-        if values is None:
-            page_bytes = math.prod(stack.first.shape) * stack.first.dtype.itemsize
-            check_memory(3 * page_bytes, f"unpacking one page of {path}")
-            stack.prepare_palette()
-            values = SlabArray(stack.shape, 1, stack.unpack)
-    if stack.shape[0] == 1:
-        values = values[(slice(None),)][0]
-    return Contents([values], notices=stack.notices, bilevel=stack.is_bilevel)
+    name, source = str(path), unpacked(path)
+    with _reading_tiff(name):
+        import tifffile
+
+        with tifffile.TiffFile(source) as file:
+            layout = Layout(file, name, options.field)
+            channel = channel_of(layout.colour, name)
+            stacks = [_Stack(planes, source, name, channel) for planes in layout.stacks]
+            components = [stack.values(options.is_slice) for stack in stacks]
+            steps = layout.steps()
+    contents = Contents(components, bilevel=stacks[0].is_bilevel, is_image=True)
+    contents.notices += layout.notices + stacks[0].notices
+    contents.other_files = {_path_of(p.page) for p in layout.stacks[0] if p.page.parent is not file}
+    if steps is not None:
+        if len(steps) < len(components[0].shape):
+            contents.notices.append("it gives no distance between slices, which is taken as x's")
+        set_lengths(contents, name, [*steps, steps[0]])
+        if options.is_slice and contents.edges and len(contents.edges) < len(steps):
+            contents.edges = [*contents.edges, np.array([0, steps[2]])]
+    return contents
+
+
+def _path_of(page: Any) -> Path:
+    return Path(page.parent.filehandle.path).resolve()
 
 
 @contextmanager
@@ -62,119 +75,131 @@ def _reading_tiff(name: str) -> Iterator[None]:
 
 
 class _Stack:
-    """The pages of one file, which are alike in size and type."""
+    """Planes that are alike in size and type."""
 
-    def __init__(self, source: Path | io.BytesIO, name: str, channel: int | None) -> None:
-        import tifffile
-
-        self._source, self._name, self._channel = source, name, channel
-        self._file = tifffile.TiffFile(source)
-        weakref.finalize(self, self._file.close)
-        pages: list[Any] = list(self._file.pages)
-        self._pages = [page for page in pages if not page.is_reduced]
+    def __init__(
+        self, planes: list[Plane], source: Path | io.BytesIO, name: str, channel: int | None
+    ) -> None:
+        self._planes, self._source, self._name, self._channel = planes, source, name, channel
         self._levels: NDArray[Any] | None = None
-        self.first = self._pages[0]
-        # Above 4 GB, ImageJ describes only the first page and lays the others behind it.
-        imagej = self._file.imagej_metadata or {}
-        count = imagej.get("images", 1) if len(self._pages) == 1 else len(self._pages)
-        self.shape = (count, self.first.imagelength, self.first.imagewidth)
-        self.is_bilevel = self.first.bitspersample == 1 and self.first.photometric != _PALETTE
+        self._first = first = planes[0].page.keyframe
+        self._shape = (len(planes), first.imagelength, first.imagewidth)
+        check_cells(self._shape[::-1], name)
+        check_real(first.dtype, name)
+        self._dtype = first.dtype.newbyteorder(first.parent.byteorder)
+        self.is_bilevel = first.bitspersample == 1 and first.photometric != _PALETTE
+        # tifffile tags a mask as white-is-zero, and means nothing by it.
+        is_by_tifffile = first.parent.is_shaped or first.software.startswith("tifffile")
+        self._white_is_one = self.is_bilevel and not is_by_tifffile
         self.notices: list[str] = []
-        check_cells(self.shape[::-1], name)
-        check_real(self.first.dtype, name)
-        if sum(imagej.get(axis, 1) > 1 for axis in ("channels", "slices", "frames")) > 1:
-            raise InputError(f"{name} has several channels or times. Save one stack of slices.")
-        for number, page in enumerate(self._pages):
-            self._check(number, page)
-        if self.first.photometric == _ZERO_IS_WHITE:
+        for number, plane in enumerate(planes):
+            self._check(number, plane.page)
+        is_inverted = any(p.page.keyframe.photometric == _ZERO_IS_WHITE for p in planes)
+        if is_inverted and (self._white_is_one or not self.is_bilevel):
             meaning = "black is read as 0" if self.is_bilevel else "the stored values are kept"
-            self.notices.append(f"the image stores white as 0; {meaning}")
+            self.notices.append(f"PhotometricInterpretation stores white as 0; {meaning}")
 
-    def _check(self, number: int, page: Any) -> None:
-        place = f"page {number} of {self._name}"
-        kind = (page.shape, page.dtype, page.photometric)
-        if kind != (self.first.shape, self.first.dtype, self.first.photometric):
+    def values(self, is_slice: bool) -> Sliceable:
+        """[z, y, x], or [y, x] for one plane. Plain pages are mapped, and others read later."""
+        values: Sliceable | None = self._mapped()
+        if values is None:
+            check_memory(3 * self._first.nbytes, f"unpacking one page of {self._name}")
+            self._prepare_palette(is_alone=len(self._planes) == 1 and not is_slice)
+            values = SlabArray(self._shape, 1, self._unpack)
+        return values[(slice(None),)][0] if len(self._planes) == 1 else values
+
+    def _check(self, number: int, frame: Any) -> None:
+        place, page = f"page {number} of {self._name}", frame.keyframe
+
+        def kind(page: Any) -> tuple[object, ...]:
+            return page.shape, page.dtype, max(page.photometric, _ZERO_IS_BLACK)
+
+        if kind(page) != kind(self._first):
             raise InputError(f"{place} differs from page 0 in size or type. Make the pages alike.")
         samples = (3, 4) if page.photometric == _RGB else (1, 2)
+        has_channels = self._planes[0].sample is not None
         if (
             page.photometric > _PALETTE
-            or page.samplesperpixel not in samples
+            or (page.samplesperpixel not in samples and not has_channels)
             or page.imagedepth > 1
         ):
             raise InputError(f"{place} is not a flat grey, RGB or palette image. Save it in grey.")
         if page.tags.valueof("Orientation", 1) != 1:
             raise InputError(f"{place} has an Orientation tag that turns it. Save it upright.")
-        ends = np.add(page.dataoffsets, page.databytecounts)
-        if not len(ends) or ends.max() > length_of(self._source):
+        ends = np.add(frame.dataoffsets, frame.databytecounts)
+        if not len(ends) or ends.max() > frame.parent.filehandle.size:
             raise InputError(f"{place} is truncated. Copy or save the file again.")
 
-    def mapped(self) -> NDArray[Any] | None:
-        """[z, y, x] straight from the file, if the pages are plain grey and evenly spaced."""
-        is_grey = self.first.samplesperpixel == 1 and self.first.photometric != _PALETTE
-        if not is_grey or self.is_bilevel or not all(page.is_final for page in self._pages):
-            return None
-        count, height, width = self.shape
-        dtype = self.first.dtype.newbyteorder(self._file.byteorder)
-        starts = [page.dataoffsets[0] for page in self._pages]
-        page_bytes = height * width * dtype.itemsize
-        strides = set(np.diff(starts).tolist()) or {page_bytes}
-        if len(strides) > 1 or (stride := strides.pop()) < page_bytes:
-            return None
-        length = (count - 1) * stride + page_bytes
-        data = map_array(self._source, self._name, starts[0], (length,), np.dtype(np.uint8))
-        steps = (stride, width * dtype.itemsize, dtype.itemsize)
-        return np.ndarray(self.shape, dtype, buffer=data, strides=steps)[:, ::-1]
+    def _source_of(self, page: Any) -> Path | io.BytesIO:
+        return _path_of(page) if isinstance(self._source, Path) else self._source
 
-    def prepare_palette(self) -> None:
+    def _mapped(self) -> NDArray[Any] | None:
+        """[z, y, x] straight from the file, if the pages are plain grey and evenly spaced."""
+        first = self._first
+        is_grey = first.samplesperpixel == 1 and first.photometric != _PALETTE
+        pages = [plane.page for plane in self._planes]
+        is_plain = all(page.keyframe.is_final and page.parent is first.parent for page in pages)
+        if not is_grey or self.is_bilevel or not is_plain:
+            return None
+        starts = [page.dataoffsets[0] + shift * first.nbytes for page, shift, _ in self._planes]
+        strides = set(np.diff(starts).tolist()) or {first.nbytes}
+        if len(strides) > 1 or (stride := strides.pop()) < first.nbytes:
+            return None
+        length = (len(pages) - 1) * stride + first.nbytes
+        data = map_array(self._source_of(first), self._name, starts[0], (length,), np.dtype("u1"))
+        steps = (stride, first.imagewidth * self._dtype.itemsize, self._dtype.itemsize)
+        return np.ndarray(self._shape, self._dtype, buffer=data, strides=steps)[:, ::-1]
+
+    def _prepare_palette(self, is_alone: bool) -> None:
         """Decide once, so that all pages agree, whether a palette stands for grey levels."""
-        if self.first.photometric != _PALETTE:
+        if self._first.photometric != _PALETTE:
             return
-        palette = self.first.colormap.T
-        # The format has 16 bits a channel, into which writers put their 8.
-        palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
-        if any(not np.array_equal(page.colormap, self.first.colormap) for page in self._pages):
+        colours = self._first.colormap
+        if any(not np.array_equal(p.page.keyframe.colormap, colours) for p in self._planes):
             raise InputError(f"the pages of {self._name} differ in palette. Save them in grey.")
-        used = np.unique(self._samples(0)) if self.shape[0] == 1 else np.arange(len(palette))
+        # The format has 16 bits a channel, into which writers put their 8.
+        palette = (colours.T >> 8 if colours.max() > 255 else colours.T).astype(np.uint8)
+        used = np.unique(self._samples(self._planes[0])) if is_alone else np.arange(len(palette))
         self._levels, notices = palette_levels(palette, used, self._channel)
         self.notices += notices
 
-    def unpack(self, number: int) -> NDArray[Any]:
-        """One page as [1, y, x]."""
+    def _unpack(self, number: int) -> NDArray[Any]:
+        """One plane as [1, y, x]."""
+        plane = self._planes[number]
         with _reading_tiff(self._name):
-            values = grey_of(self._samples(number), self._channel, f"page {number} of {self._name}")
+            samples = self._samples(plane)
+            if plane.sample is not None:
+                samples = samples[..., plane.sample, np.newaxis]
+            values = grey_of(samples, self._channel, f"page {number} of {self._name}")
             if self._levels is not None:
                 values = self._levels[values.astype(np.uint16)]
+            if self._white_is_one and plane.page.keyframe.photometric == _ZERO_IS_WHITE:
+                values = ~values
             return values[np.newaxis, ::-1]
 
-    def _samples(self, number: int) -> NDArray[Any]:
-        """One page as [row, column, sample]."""
-        if number >= len(self._pages):
-            return self._behind_first(number)
-        page = self._pages[number]
-        try:
-            samples = page.asarray(maxworkers=1)
-        except (ValueError, NotImplementedError, ImportError) as error:
-            if "imagecodecs" not in str(error):
-                raise
-            return self._samples_by_pillow(page)
-        if self.is_bilevel and page.photometric == _ZERO_IS_WHITE:
-            samples = ~samples
+    def _samples(self, plane: Plane) -> NDArray[Any]:
+        """The stored values of one page as [row, column, sample]."""
+        page, source = plane.page.keyframe, self._source_of(plane.page)
+        if plane.shift:
+            start = page.dataoffsets[0] + plane.shift * page.nbytes
+            samples = map_array(source, self._name, start, page.shape, self._dtype)
+        else:
+            try:
+                samples = plane.page.asarray(maxworkers=1)
+            except (ValueError, NotImplementedError, ImportError) as error:
+                if "imagecodecs" not in str(error):
+                    raise
+                return self._samples_by_pillow(plane.page, source)
         return np.atleast_3d(np.moveaxis(samples, 0, -1) if page.axes == "SYX" else samples)
 
-    def _behind_first(self, number: int) -> NDArray[Any]:
-        if not self.first.is_final:
-            raise InputError(f"{self._name} is truncated after one page. Copy or save it again.")
-        dtype = self.first.dtype.newbyteorder(self._file.byteorder)
-        start = self.first.dataoffsets[0] + number * self.first.nbytes
-        return np.atleast_3d(map_array(self._source, self._name, start, self.first.shape, dtype))
-
-    def _samples_by_pillow(self, page: Any) -> NDArray[Any]:
+    def _samples_by_pillow(self, frame: Any, source: Path | io.BytesIO) -> NDArray[Any]:
         """LZW, fax and some other compressions, for which tifffile needs a further package."""
         from PIL.TiffImagePlugin import TiffImageFile
 
-        is_inverted = page.photometric == _ZERO_IS_WHITE and 1 < page.bitspersample <= 8
-        with stream_of(self._source) as stream, TiffImageFile(stream) as image:
-            image.seek(page.index)
+        page = frame.keyframe
+        is_inverted = page.photometric == _ZERO_IS_WHITE and page.bitspersample <= 8
+        with stream_of(source) as stream, TiffImageFile(stream) as image:
+            image.seek(frame.index)
             samples = np.atleast_3d(np.asarray(image))
         if samples.dtype.itemsize < page.dtype.itemsize:
             raise InputError(

@@ -1,5 +1,6 @@
 """A box as users describe it, and the grids that follow from that."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -8,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.geometry.cells import CUBES
 from lod_hpc.support.arrays import AXES, Floats, describe_shape
 
@@ -82,6 +83,15 @@ def fine_edges(
     edges, axes = [edges[index] for index in kept], tuple(axes[index] for index in kept)
     if grid:
         check_fit(grid, [len(planes) - 1 for planes in edges])
+        if box.size is None and box.edges is None and not grid.edges and len(set(grid.shape)) > 1:
+            square = "x".join(f"{count / min(grid.shape):.10g}" for count in grid.shape)
+            warnings.warn(
+                f"{grid.name} has no lengths, so its {describe_shape(grid.shape)} cells are "
+                f"stretched over the unit box. Give the lengths with --size (a Box's size), such "
+                f"as {square} for cells with equal sides.",
+                LodWarning,
+                stacklevel=2,
+            )
     return edges, axes, given
 
 

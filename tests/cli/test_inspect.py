@@ -45,14 +45,38 @@ def test_the_summary(run):
     assert lines[-1].endswith("lod-hpc solve --coefficient 'my deck.DATA' --window x=0:2")
 
 
-@pytest.mark.parametrize(("levels", "flag"), [(3, "--phases"), (100, "--floor")])
-def test_the_suggested_flags_remove_the_zeros(run, levels, flag):
-    np.save("a.npy", np.arange(100).reshape(10, 10) % levels)
-    report = json.loads(run("a.npy", "--json").out)
-    assert (report["min"], report["size"], report["contrast"]) == (0, None, None)
+def test_the_labels_of_a_scan_get_example_phases(run):
+    Image.fromarray(np.uint8([[0, 255, 255], [0, 0, 255]])).save("a.png")
+    report = json.loads(run("a.png", "--json").out)
+    assert (report["min"], report["size"], report["contrast"]) == (0, [1.5, 1], None)
     words = shlex.split(report["solve"])
-    assert words[4] == flag
+    assert words[4] == "--phases"
     assert json.loads(run(*words[3:], "--json").out)["min"] > 0
+
+
+def test_other_zeros_need_no_flag(run, tmp_path):
+    np.save("a.npy", np.arange(100).reshape(10, 10))
+    (tmp_path / "a.DATA").write_text(DECK.replace("PERMZ\n4*0.1", "ACTNUM\n0 3*1"))
+    for name in ("a.npy", "a.DATA"):
+        report = json.loads(run(name, "--json").out)
+        assert (report["zeros"], report["solve"]) == (1, f"lod-hpc solve --coefficient {name}")
+
+
+def test_the_histogram_of_a_grey_scan(run):
+    levels = np.uint8([*range(256), *[20] * 44]).reshape(15, 20)
+    Image.fromarray(levels).save("a.png")
+    histogram = json.loads(run("a.png", "--json", "--output", "b.png").out)["histogram"]
+    assert [list(row.values()) for row in histogram[:2]] == [[0, 15, 16], [16, 31, 60]]
+    assert (histogram[-1]["high"], sum(row["cells"] for row in histogram)) == (255, 300)
+    assert "16:31  20.0% " + "#" * 40 in run("a.png").out
+    with Image.open("b.png") as picture:
+        assert picture.width > 1.7 * picture.height
+
+
+def test_values_over_many_decades_get_bins_of_equal_ratio(run):
+    np.save("a.npy", 10 ** np.linspace(-8, 8, 160))
+    histogram = json.loads(run("a.npy", "--json").out)["histogram"]
+    assert [row["cells"] for row in histogram] == [10] * 16
 
 
 def test_values_that_are_not_finite_are_counted(run):

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields import statistics
 from lod_hpc.fields.grid import GridField
+from lod_hpc.geometry.box import Box, fine_edges
 
 
 def numbered(*shape):
@@ -21,6 +22,28 @@ def test_a_window_is_x_first_and_the_result_is_z_first():
         None,
     )
     assert_array_equal(field.read((slice(1, 4), slice(0, 2), slice(2, 3))), values[2:3, :2, 1:4])
+
+
+def test_the_repr_says_what_the_field_is():
+    field = GridField([numbered(2, 1, 4)], "scan.tif", is_image=True)
+    assert repr(field) == "<GridField 'scan.tif': 4x2 cells along x, z, size 2x1, scalar>"
+    assert "no lengths, matrix" in repr(GridField.from_array(numbered(3, 3, 2, 2), "A"))
+
+
+def test_pixels_are_squares_and_the_shortest_side_of_a_window_is_1():
+    field = GridField([numbered(2, 6, 9)], "scan", is_image=True, block={2: slice(0, 1)})
+    assert field.size == (1.5, 1)
+    assert [edges[-1] for edges in fine_edges(Box(), None, field)[0]] == [1.5, 1]
+    assert [edges[-1] for edges in fine_edges(Box(size=(2, 5)), None, field)[0]] == [2, 5]
+
+
+@pytest.mark.filterwarnings("error")
+def test_stretching_a_bare_array_earns_a_warning():
+    wide = GridField.from_array(numbered(2, 6), "A")
+    with pytest.warns(LodWarning, match="--size.* 3x1"):
+        assert [edges[-1] for edges in fine_edges(Box(), None, wide)[0]] == [1, 1]
+    fine_edges(Box(size=1), None, wide)
+    fine_edges(Box(), None, GridField.from_array(numbered(2, 1, 2), "A", 3))
 
 
 def test_a_window_is_a_copy():

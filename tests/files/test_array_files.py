@@ -1,5 +1,7 @@
 import gzip
+import os
 import pickle
+import signal
 import tracemalloc
 
 import h5py
@@ -10,7 +12,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 from lod_hpc.errors import InputError
-from lod_hpc.files import is_data_file, npz, read_field
+from lod_hpc.files import hdf5, is_data_file, npz, read_field, rehearsal
 from lod_hpc.files.slabs import SlabArray
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,6 +47,7 @@ WRITERS = {
 @pytest.fixture(autouse=True)
 def small_slabs(monkeypatch):
     monkeypatch.setattr(npz, "SLAB_BYTES", 100)
+    monkeypatch.setattr(hdf5, "_BLOCK_BYTES", 100)
 
 
 @pytest.mark.parametrize("dtype", ["<f8", ">f4", "f2", ">i2", "u1", "u8"])
@@ -120,6 +123,63 @@ def test_window_phases_and_floor(tmp_path):
         read_field(tmp_path / "a.npy", window="x=1:,z=1:3", phases={0: 1, 1: 2}).read()
 
 
+@pytest.mark.parametrize(
+    "phases",
+    ["0:0.1=5,0.2:1=6,2:=7", ":0.1=5, 2:9=7, 0.2:1=6", {(0, 0.1): 5, "0.2:1": 6, (2, 9): 7}],
+)
+def test_a_range_of_labels_includes_both_ends(tmp_path, phases):
+    np.save(tmp_path / "a.npy", np.float32([0, 0.1, 0.2, 0.5, 1, 2, 9]))
+    assert read_field(tmp_path / "a.npy", phases=phases).read().tolist() == [5, 5, 6, 6, 6, 7, 7]
+    np.save(tmp_path / "a.npy", [1, 1.5])
+    with pytest.raises(InputError, match=r"label 1\.5 in cell x=1 has no phase"):
+        read_field(tmp_path / "a.npy", phases=phases).read()
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+@pytest.mark.parametrize("locking", [None, False])
+def test_an_hdf5_file_is_shared_with_the_script(tmp_path, mode, locking):
+    path = tmp_path / "a.h5"
+    with h5py.File(path, "w", libver="latest") as file:
+        file["k"] = VALUES
+    with h5py.File(path, mode, locking=locking):
+        assert_array_equal(read_field(path).read(), VALUES)
+    field, later = read_field(path), read_field(path)
+    with h5py.File(path, "a") as file:
+        file["result"] = 2 * VALUES
+    assert_array_equal(field.read(), VALUES)
+    with h5py.File(path, "w") as file:
+        file["k"] = 2 * VALUES
+    os.utime(path, (0, 0))
+    with pytest.raises(InputError, match="has changed"):
+        later.read()
+
+
+@pytest.mark.parametrize("name", ["a.h5", "five.mat"])
+def test_damaged_bytes_crash_nothing(tmp_path, name):
+    path, generator = tmp_path / name, np.random.default_rng(0)
+    WRITERS[name](path, arr=VALUES)
+    whole, refusals = np.fromfile(path, np.uint8), []
+    # SciPy looks up the type of the values, which stands at 184, in a table without a check.
+    for place in [184, *generator.integers(0, min(len(whole), 2500), 15)]:
+        np.where(np.arange(len(whole)) == place, 255, whole).astype(np.uint8).tofile(path)
+        try:
+            assert read_field(path).read().size
+        except InputError as error:
+            refusals.append(str(error))
+    assert refusals
+
+
+def crash(path, options):
+    os.kill(os.getpid(), signal.SIGSEGV)
+
+
+@pytest.mark.parametrize("may_fork", [True, False])
+def test_a_reader_that_crashes_is_a_refusal(tmp_path, monkeypatch, may_fork):
+    monkeypatch.setattr(rehearsal, "_may_fork", lambda: may_fork)
+    with pytest.raises(InputError, match=r"damaged.*crashes"):
+        rehearsal.rehearse(crash, tmp_path, None)
+
+
 def test_the_floor_spares_negative_values_and_off_diagonal_zeros(tmp_path):
     np.save(tmp_path / "a.npy", np.broadcast_to([[0.0, 0], [0, -999]], (2, 2, 2, 2)))
     assert read_field(tmp_path / "a.npy", floor=1).read()[0, 0].tolist() == [[1, 0], [0, -999]]
@@ -136,6 +196,8 @@ def test_the_floor_spares_negative_values_and_off_diagonal_zeros(tmp_path):
         ({"phases": "0"}, "list of pairs"),
         ({"phases": "0=a"}, "label 0"),
         ({"phases": "0=1,0.0=2"}, "twice"),
+        ({"phases": "0:5=1,5:9=2"}, "label 5 twice"),
+        ({"phases": "5:0=1"}, "empty range"),
         ({"floor": "0"}, "positive"),
         ({"floor": "nan"}, "finite"),
         ({"shape": "3x0"}, "not a grid"),
@@ -164,6 +226,9 @@ def test_files_and_formulas_are_told_apart(tmp_path, monkeypatch):
     for name in ("perm", "1", "x"):
         (tmp_path / name).touch()
     assert all(map(is_data_file, ["perm", "A.NPY", "a.csv.gz", "./rock", "d/rock.vol", "1.h5"]))
+    (tmp_path / "A1").mkdir()
+    (tmp_path / "scan").mkdir()
+    assert all(map(is_data_file, ["scan", "A1/", "scan/*", "scan/s_*.png"]))
     assert not any(map(is_data_file, ["1", "x", "A1", "1.e5", "x/2.5", "1.5*pi", "x+" * 999, ""]))
 
 

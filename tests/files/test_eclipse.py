@@ -1,9 +1,13 @@
 import gzip
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
 
+import lod_hpc
 from lod_hpc.errors import InputError
 from lod_hpc.files import read_field
 
@@ -24,10 +28,13 @@ def read(tmp_path):
     return read_deck
 
 
-def corner_point(x, y, z, move=lambda pillars: pillars):
-    pillars = np.array([[[[a, b, z[0]], [a, b, z[-1]]] for a in x] for b in y], float)
-    depths = np.repeat(z, 2)[1:-1].repeat(4 * (len(x) - 1) * (len(y) - 1))
-    coord, zcorn = (" ".join(map(str, np.ravel(a))) for a in (move(pillars), depths))
+def corner_point(x, y, z, move=lambda nodes: nodes, throw=0):
+    """The grid whose nodes [k, j, i, axis] are moved, and whose last I is dropped by `throw`."""
+    nodes = move(np.stack(np.meshgrid(z, y, x, indexing="ij")[::-1], axis=-1).astype(float))
+    pillars = np.moveaxis(nodes[[0, -1]], 0, 2)
+    depths = nodes[..., 2].repeat(2, 0).repeat(2, 1).repeat(2, 2)[1:-1, 1:-1, 1:-1]
+    depths[..., -2:] += throw
+    coord, zcorn = (" ".join(map(str, np.ravel(a))) for a in (pillars, depths))
     return (
         BASE.replace("DIMENS\n3 2 2", "SPECGRID\n3 2 2 1 F")
         + f"COORD\n{coord} /\nZCORN\n{zcorn} /\n"
@@ -166,7 +173,90 @@ def test_other_corner_point_grids_are_refused(read):
     with pytest.raises(InputError, match=r"COORD.*not rectilinear"):
         read(corner_point(*axes, lambda pillars: pillars + 0.1 * pillars[..., 2:]))
     with pytest.raises(InputError, match="ZCORN has a fault"):
-        read(corner_point(*axes).removesuffix("2 /\n") + "2.5 /\n")
+        read(corner_point(*axes).removesuffix("2.0 /\n") + "2.5 /\n")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_grid_that_is_tilted_as_a_whole_keeps_its_lengths(read, seed):
+    turn = Rotation.from_rotvec(np.random.default_rng(seed).uniform(-0.4, 0.4, 3))
+    axes = [0, 100, 200, 400], [0, 50, 150], [0, 4, 10]
+    field = read(corner_point(*axes, lambda nodes: (nodes @ turn.as_matrix() + 2000).round(3)))
+    for edges, expected in zip(field.edges, axes, strict=True):
+        assert_allclose(edges - edges[0], expected, atol=1e-2)
+    assert_array_equal(field.read(), VALUES)
+    assert "laid flat" in field.notices[0]
+
+
+def test_folds_are_laid_flat_but_faults_and_pinches_are_refused(read):
+    def fold(nodes):
+        return nodes + [0, 0, 1] * np.sin(nodes[..., :1] + nodes[..., 1:2])
+
+    axes = [0, 1, 2, 4], [0, 1, 2], [0, 1, 3]
+    assert_allclose(read(corner_point(*axes, fold)).size, (4, 2, 3))
+    with pytest.raises(InputError, match="ZCORN has a fault,"):
+        read(corner_point(*axes, fold, throw=0.2))
+    with pytest.raises(InputError, match="pinched"):
+        read(corner_point(*axes, lambda nodes: nodes * np.where([0, 0, 1], nodes[..., :1], 1)))
+    field = read(BASE + LENGTHS + "DEPTHZ\n11*5 6 /\n")
+    assert field.size == (3, 4, 4)
+    assert "dip in DEPTHZ" in field.notices[0]
+
+
+@pytest.mark.parametrize(
+    "banner", ["====", " == grid == /", " *****", " section", "\n=====", "---"]
+)
+def test_banners(read, banner):
+    text = f"RUNSPEC{banner}\n{GRID}GRID{banner}\n{BASE.removeprefix(GRID)}PROPS{banner}\nSWOF\n0 /"
+    assert_array_equal(read(text).read(), VALUES)
+
+
+@pytest.mark.parametrize(
+    ("edit", "first", "second"),
+    [
+        ("EQUALREG\nPERMX 7 2 M /", VALUES[0], 7),
+        ("MULTIREG\nPERMX 3 2 F /", 3 * VALUES[0], VALUES[1]),
+        ("MULTIREG\nPERMX 3 2 /", 3 * VALUES[0], VALUES[1]),
+        ("GRIDOPTS\nNO 2 /\nMULTIREG\nPERMX 3 2 /", VALUES[0], 3 * VALUES[1]),
+        ("ADDREG\n'PERMX' 1 5 'O' /\nPERMX 1 1 M /", VALUES[0] + 2, VALUES[1] + 1),
+        ("COPYREG\nPORO PERMX 1 M /", 0.5, VALUES[1]),
+        ("OPERATER\nPERMX 1 SLOG PORO 1 2 MULTNUM /", 100, VALUES[1]),
+        ("OPERATE\nPERMX 4* 2 2 POLY PORO 8 2 /", VALUES[0], VALUES[1] + 2),
+    ],
+)
+def test_edits_by_region_and_by_formula(read, edit, first, second):
+    regions = "MULTNUM\n6*1 6*2 /\nFLUXNUM\n6*2 6*1 /\nOPERNUM\n12*5 /\nPORO\n12*.5 /\n"
+    values = read(BASE + regions + edit + "\n/").read()
+    assert_array_equal(values[0], first)
+    assert_array_equal(values[1], second)
+
+
+@pytest.mark.parametrize(
+    ("start", "unit", "factor"),
+    [
+        ("FIELD", "METRES", 1 / 0.3048),
+        ("RUNSPEC", "'CM  '", 0.01),
+        ("LAB", "CM", 1),
+        ("", "FEET", 1),
+    ],
+)
+def test_lengths_are_in_the_units_of_the_deck(read, start, unit, factor):
+    field = read(f"{start}\n{BASE}{LENGTHS}GRIDUNIT\n{unit} /")
+    assert_allclose(field.size, factor * np.array([3, 4, 4]))
+
+
+def test_a_local_grid_is_passed_over_unless_it_has_properties(read):
+    local = "CARFIN\n'L' 1 1 1 1 1 1 3 3 1 /\nNXFIN\n3 /\n{}ENDFIN\n"
+    assert_array_equal(read(BASE + local.format("")).read(), VALUES)
+    with pytest.raises(InputError, match="CARFIN gives a local grid its own PERMX"):
+        read(BASE + local.format("PERMX\n9*1 /\n"))
+
+
+def test_no_pattern_has_a_possessive_group(read):
+    """Python 3.11.0 to 3.11.4 match those wrongly, as in the text below."""
+    sources = [path.read_text() for path in Path(lod_hpc.__file__).parent.glob("files/**/*.py")]
+    assert not [found for text in sources for found in re.findall(r"\)[*+?]\+|\(\?>", text)]
+    read("PERMX-- mD\n1 2 3 4/", "k.inc", shape=4)
+    assert read("DIMENS\n2 2 1-- cells\n/\nINCLUDE\nk.inc/\n").read().tolist() == [[1, 2], [3, 4]]
 
 
 def test_net_to_gross_scales_the_horizontal_permeability(read):
@@ -180,11 +270,17 @@ def test_net_to_gross_scales_the_horizontal_permeability(read):
     [
         ("ACTNUM\n1 0 10*1 /\n", "ACTNUM"),
         (LENGTHS + "PORO\n.3 .01 10*.3 /\nMINPV\n.1 /\n", "MINPV"),
+        (LENGTHS + "PORO\n12*.3 /\nMINPVV\n.5 .7 10*.5 /\n", "MINPVV"),
+        ("PORO\n.3 0 10*.3 /\n", "PORO"),
+        ("NTG\n1 0 10*1 /\n", "NTG"),
+        ("EDIT\nEQUALS\nPORV 0 2 2 1 1 1 1 /\n/", "PORV"),
+        ("EDIT\nMULTIPLY\nPORV 0 2 2 1 1 1 1 /\n/", "MULTPV"),
     ],
 )
-def test_inactive_cells_need_a_floor(read, text, name):
-    with pytest.raises(InputError, match=rf"{name} makes 1 of 12 .*\(2, 1, 1\).*--floor"):
-        read(BASE + text)
+def test_inactive_cells_have_no_permeability(read, text, name):
+    field = read(BASE + text)
+    assert_array_equal(field.read(), np.where(VALUES == 2, 0, VALUES))
+    assert re.search(rf"{name} makes 1 of 12 .*\(2, 1, 1\)", field.notices[-1])
     assert_array_equal(read(BASE + text, floor=0.1).read(), np.where(VALUES == 2, 0.1, VALUES))
 
 

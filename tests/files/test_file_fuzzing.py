@@ -31,6 +31,18 @@ SEEDS = {
     "list.txt": "# k\n1.5 2 3\n4\t5 6\n",
     "points.csv": "x,y,k,rock\n0,0,1,a\n1,0,2,b\n0,1,3,c\n1,1,4,d\n",
     "image.gslib": "2 2 1 1.0 1.0 1.0 0 0 0\n2\nkx\nky\n1 2\n3 4\n5 6\n7 8\n",
+    "raster.asc": (
+        "ncols 2\nnrows 2\nxllcenter 1\nyllcorner 0\ncellsize 2\nNODATA_value 9\n1 2\n3 4\n"
+    ),
+    "geone.txt": "# NX 2\n# NY 2\n# SX 0.5\n# OY 1\n# SORTING -Y+X\nk\n1\n2\n3\n4\n",
+    "text.nrrd": (
+        "NRRD0004\ntype: float\ndimension: 2\nsizes: 2 2\nspace directions: (1,0) (0,2)\n"
+        "space origin: (1,1)\nencoding: ascii\n\n1 2\n3 4\n"
+    ),
+    "bytes.mha": (
+        "NDims = 2\nDimSize = 2 2\nElementSpacing = 1 2\nOffset = 0 1\n"
+        "TransformMatrix = 1 0 0 1\nElementType = MET_UCHAR\nElementDataFile = LOCAL\nabcd"
+    ),
     "old.msh": (
         "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n$EndNodes\n"
         "$Elements\n2\n1 1 2 1 1 1 2\n2 2 2 2 1 1 2 3\n$EndElements\n"

@@ -40,9 +40,9 @@ from lod_hpc.files import formats, read_field
 parsed, read_text = [], formats.read_text
 formats.read_text = lambda path: parsed.append(path.name) or read_text(path)
 rank, results = MPI.COMM_WORLD.rank, []
-for name in ["good.csv", "good.npy", "bad.csv", "label.csv", f"only_on_{rank}.npy"]:
+for name in ["good.csv", "good.h5", "bad.csv", "label.csv", f"only_on_{rank}.npy"]:
     try:
-        results.append(read_field(name, phases={1: 5, 2: 7}).read().tolist())
+        results.append(read_field(name, phases={1: 5, 2: 7}, comm=MPI.COMM_WORLD).read().tolist())
     except InputError as error:
         results.append(str(error))
 pathlib.Path(f"{rank}.json").write_text(json.dumps([parsed, results]))
@@ -80,8 +80,9 @@ def test_absurd_files_are_refused_before_memory_runs_out(tmp_path):
 def test_text_is_parsed_once_and_errors_reach_every_rank(tmp_path):
     for name, text in {"good": "1 2\n2 2", "bad": "1 2\n2 x", "label": "1 2\n2 3"}.items():
         (tmp_path / f"{name}.csv").write_text(text)
-    for name in ("good", "only_on_0"):
-        np.save(tmp_path / name, [[1, 2], [2, 2]])
+    np.save(tmp_path / "only_on_0", [[1, 2], [2, 2]])
+    with h5py.File(tmp_path / "good.h5", "w") as file:
+        file["k"] = [[1, 2], [2, 2]]
     # Passing the environment drops what an MPI in this process has added to it behind Python.
     command = ["mpiexec", "-n", "2", sys.executable, "-c", ON_RANKS]
     subprocess.run(command, cwd=tmp_path, env=dict(os.environ), check=True, timeout=120)

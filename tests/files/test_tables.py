@@ -14,6 +14,7 @@ VALUES = [[1.5, 2, 1234.5], [0.004, 5, 6.25]]
 CSV = "1.5,2,1234.5\n0.004,5,6.25\n"
 COLUMNS = "3,10,1234.5\n1,20,0.004\n1,10,1.5\n3,20,6.25\n2,10,2\n2,20,5\n"
 LIST = "1.5\n2\n1234.5\n0.004\n5\n6.25\n"
+SQUARES = [[0, 0.5, 1, 1.5], [0, 0.5, 1]]
 
 
 def german(text):
@@ -149,6 +150,45 @@ def test_refusals_name_the_line_and_the_cause(read, text, options, cause):
         read(text, **options)
 
 
+@pytest.mark.parametrize(
+    ("above", "text"),
+    [
+        ("north: 20\nsouth: 0\neast: 30\nwest: 0\nrows: 2\ncols: 3\n", CSV),
+        ("# ncols 3\n# nrows 2\n", CSV),
+        ("% nx = 3, ny = 2\n", LIST),
+        ("# cell size: 0.5\n", CSV),
+        ("# 3 2\n", LIST),
+        ("# nx 3\n# ny 2\n# dx 0.5\nk\n", LIST),
+        ("ncols 3\nnrows 2\n", CSV),
+        ("Model, 3 x 2 cells\n", LIST),
+        ("cells_along_x 3\ncells_along_y 2\nvalues\n", LIST),
+    ],
+)
+def test_an_unknown_description_of_a_grid_is_no_title(read, above, text):
+    with pytest.raises(InputError, match=r"seems to describe a grid.*--shape"):
+        read(above + text)
+    assert_array_equal(read(above + text, shape="3x2").read(), VALUES)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Depth,Phi,Perm\n" + CSV,
+        "# Depth Phi Perm\n" + CSV.replace(",", " "),
+        "Well 7\nDepth;Phi;Perm\nm;-;mD\n" + german(CSV),
+    ],
+)
+def test_named_columns_are_no_grid(read, text):
+    with pytest.raises(InputError, match=r"Depth, Phi, Perm.*--field"):
+        read(text)
+    assert read(text, field="perm").read().tolist() == [1234.5, 6.25]
+
+
+def test_the_row_numbers_of_r_are_no_values(read):
+    text = '"V1" "V2"\n"1" 5 6\n"2" 7 8\n"3" 9 4\n'
+    assert read(text).read().tolist() == [[5, 6], [7, 8], [9, 4]]
+
+
 SAVED = {
     "mark": lambda text: text.encode("utf-8-sig"),
     "utf16": lambda text: text.encode("utf-16"),
@@ -178,9 +218,10 @@ def test_however_a_text_was_saved(read, tmp_path, name, how):
 @pytest.mark.parametrize(
     ("header", "edges"),
     [
-        ("3 2 1\n1", None),
-        ("My image\n\n3 2 1\n1", None),
-        ("grid (3x2x1)\n1", None),
+        ("3 2 1\n1", SQUARES),
+        ("My image\n\n3 2 1\n1", SQUARES),
+        ("grid (3x2x1)\n1", SQUARES),
+        ("3 2 1\n2.0 0.5 1.0\n10 20 0\n1", [[10, 12, 14, 16], [20, 20.5, 21]]),
         ("3 2 1 2.0 0.5 1.0\n1", [[0, 2, 4, 6], [0, 0.5, 1]]),
         ("3 2 1 2,0 0,5 1,0 10 20 0\n1", [[10, 12, 14, 16], [20, 20.5, 21]]),
         ("SGSIM Realizations\n1 3 2 1 11 20.25 0.5 2 0.5 1 1", [[10, 12, 14, 16], [20, 20.5, 21]]),
@@ -189,7 +230,7 @@ def test_however_a_text_was_saved(read, tmp_path, name, how):
 def test_gslib_headers(read, name, header, edges):
     field = read(f"{header}\nperm\n{LIST}", name)
     assert_array_equal(field.read(), VALUES)
-    assert (field.edges and [along.tolist() for along in field.edges]) == edges
+    assert [along.tolist() for along in field.edges] == edges
 
 
 def test_gslib_with_several_variables(read):

@@ -89,7 +89,9 @@ class Operations:
         if not is_number(number):
             raise self._error("needs the number of a region. Add it.")
         regions = self._source(name)
-        return (np.nan_to_num(regions, nan=1) if name == "MULTNUM" else regions) == number_of(number)
+        return (np.nan_to_num(regions, nan=1) if name == "MULTNUM" else regions) == number_of(
+            number
+        )
 
     def _source(self, name: str) -> Floats:
         self._check(name)

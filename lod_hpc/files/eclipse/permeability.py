@@ -105,8 +105,10 @@ def _inactive_cells(
         for name in ("ACTNUM", "NTG", "PORO", "PORV", "MULTPV")
         if name in arrays
     ]
-    limits = [deck.least_pore_volume] if deck.least_pore_volume else []
-    limits += [(arrays[name], f"{grid.places[name]}: {name}") for name in {"MINPVV"} & set(arrays)]
-    for least, cause in limits:
+    if deck.least_pore_volume is not None:
+        least, cause = deck.least_pore_volume
         found.append((_pore_volumes(deck, grid, edges, cause) < least, cause))
+    if "MINPVV" in arrays:
+        cause = f"{grid.places['MINPVV']}: MINPVV"
+        found.append((_pore_volumes(deck, grid, edges, cause) < arrays["MINPVV"], cause))
     return [(cells, cause) for cells, cause in found if cells.any()]

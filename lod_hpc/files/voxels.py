@@ -1,0 +1,120 @@
+"""What the formats of evenly spaced voxels share: lengths, channels and marks for no data."""
+
+import functools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lod_hpc.errors import InputError
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.options import Options, phase_of
+from lod_hpc.support.arrays import AXES
+
+# Direction cosines in headers are rounded.
+_ROUNDED = 1e-4
+_METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "å": 1e-10}
+_METRES |= {"in": 0.0254, "inch": 0.0254, "micron": 1e-6, "microns": 1e-6, "meter": 1}
+
+
+def set_lengths(
+    contents: Contents,
+    name: str,
+    steps: ArrayLike,
+    origin: ArrayLike | None = None,
+    *,
+    is_centre: bool = False,
+) -> None:
+    """Give `contents` edges from the `steps` between cells: a length or a vector for each axis.
+
+    `origin` is the corner of the first cell, or its centre. An axis that runs backwards is
+    reversed, and a grid that is turned keeps its own frame.
+    """
+    counts = contents.components[0].shape[::-1]
+    steps = np.array(steps, float)
+    origin = np.zeros(3) if origin is None else np.append(origin, [0.0] * 3)
+    if steps.ndim == 2:
+        lengths = np.linalg.norm(steps, axis=1)
+        cosines = steps / np.where(lengths > 0, lengths, 1)[:, None]
+        if (np.abs(np.triu(cosines @ cosines.T, 1)) > _ROUNDED).any():
+            raise InputError(f"{name} has skew voxels. Resample it on perpendicular axes.")
+        if (np.abs(cosines - np.eye(*cosines.shape) * cosines) > _ROUNDED).any():
+            contents.notices.append("the grid is turned; x, y and z run from 0 along its own axes")
+            steps, origin, is_centre = lengths, np.zeros(3), False
+        else:
+            steps = np.sign(steps.diagonal()) * lengths
+    contents.edges = []
+    for axis, (count, step) in enumerate(zip(counts, steps, strict=False)):
+        # The thickness of a flat grid is often left at 0.
+        step = 1.0 if count == 1 and step == 0 else step
+        if not 0 < abs(step) < np.inf:
+            raise InputError(f"{name}: the header has the cell size {step:g}. Give a positive one.")
+        with np.errstate(all="ignore"):  # An overflow shows in the edges, which are checked.
+            edges = origin[axis] + step * (np.arange(count + 1) - is_centre / 2)
+        contents.edges.append(edges[:: 1 if step > 0 else -1])
+        if step < 0:
+            contents.notices.append(f"{AXES[axis]} falls in the file; cells count from the lowest")
+            contents.rearrange(functools.partial(np.flip, axis=-1 - axis))
+
+
+def in_one_unit(lengths: Sequence[float], units: Sequence[str], name: str) -> list[float]:
+    """`lengths` in the first of their `units`."""
+    units = [re.sub(r"[µμ]|\\u00b5", "u", unit.lower()) for unit in units]
+    if len(set(units)) == 1:
+        return list(lengths)
+    if not set(units) <= _METRES.keys():
+        raise InputError(f"{name} mixes the units {', '.join(units)}. Save it with one unit.")
+    return [x * _METRES[unit] / _METRES[units[0]] for x, unit in zip(lengths, units, strict=True)]
+
+
+def choose_channels(
+    axes: Sequence[tuple[str, int]], field: str | None, name: str, labels: Sequence[str] = ()
+) -> list[tuple[int, ...]]:
+    """Where `--field` points on the `axes` that are not space, each a name and a length.
+
+    There are three places for kx, ky and kz, or else one. `labels` names the channels.
+    """
+    parts = [] if field is None else [part.strip().lower() for part in field.split(",")]
+    known = {label.lower(): f"channel={index}" for index, label in enumerate(labels)}
+    found = [re.fullmatch(r"([a-z]*)[ =]*([0-9]{1,9})", known.get(part, part)) for part in parts]
+    picks = [(match[1], int(match[2])) for match in found if match]
+
+    def place(given: list[tuple[str, int]]) -> tuple[int, ...]:
+        named = [[i for word, i in given if word and axis.startswith(word)] for axis, _ in axes]
+        unnamed = iter(i for word, i in given if not word)
+        return tuple(indices[0] if indices else next(unnamed, -1) for indices in named)
+
+    places = [place([pick]) for pick in picks] if len(axes) == 1 else [place(picks)]
+    is_inside = all(0 <= i < n for at in places for i, (_, n) in zip(at, axes, strict=True))
+    if is_inside and 0 < len(picks) == len(parts) <= (3 if len(axes) == 1 else len(axes)):
+        return places if len(places) != 2 else [*places, places[0]]
+    held = " and ".join(f"{count} {axis}s" for axis, count in axes)
+    example = ",".join(f"{axis}=0" for axis, _ in axes)
+    raise InputError(
+        f"{name} has {held}, which are not slices. Choose one, counting from 0, as in "
+        f"--field {example}" + (f", or by name: {', '.join(labels)}." if labels else ".")
+    )
+
+
+def handle_no_data(contents: Contents, mark: float, name: str, options: Options) -> None:
+    """Refuse the cells in the window that hold `mark`, unless a flag says what they are."""
+    if options.phases is not None and phase_of(options.phases, mark) is not None:
+        return
+    # The header and the values may have the mark to different digits.
+    marked = [np.isclose(np.asarray(values), mark, 1e-6, 0) for values in contents.components]
+    missing = np.any(marked, axis=0)
+    window = tuple(options.block.get(axis, slice(None)) for axis in range(missing.ndim))[::-1]
+    if not missing[window].any():
+        return
+    if options.floor is None or options.phases is not None:
+        lines = contents.lines
+        line = "" if lines is None else f", line {lines[window][missing[window]].min()}"
+        raise InputError(
+            f"{name}{line}: {mark:.10g} marks a cell without data. Give such cells a value with "
+            "--floor, or as a label in --phases, or leave them out with --window."
+        )
+    contents.notices.append(f"{missing[window].sum()} cells without data take --floor")
+    pairs = zip(marked, contents.components, strict=True)
+    filled = {id(values): np.where(cells, 0, np.asarray(values)) for cells, values in pairs}
+    contents.components = [filled[id(values)] for values in contents.components]
