@@ -16,9 +16,9 @@ _MAX_HEADER_LINES = 1000
 _MEANT_AS_NUMBER = re.compile(r"[-+]?[.,]?\d[-+.,\d '’ed]*|[-+]?(nan|inf)|n/?a|null|#.*", re.I)
 # A word that describes a grid, with a number behind it.
 _GRID_KEY = re.compile(
-    r"(?<![a-z])(n_?[xyzijk]|n?_?(rows|cols|columns)|n(row|col|lay)\w*|dim(s|ension)?s?|dimsize"
+    r"(?<![a-z])(n_?[xyzijk]|n?_?(rows|cols|columns)|n(row|col|lay)\w{0,9}|dim(s|ension)?s?|dimsize"
     r"|(grid|cell|voxel|pixel|element|[xyz])[ _]?(size|dim|res|width)s?|sizes|shape|width|height"
-    r"|[ds][xyz]|\w*spacings?|resolution|origin|extent|[xy]ll\w+|[xyz]_?(min|max)|north|dsaa)"
+    r"|[ds][xyz]|\w{0,9}spacings?|resolution|origin|extent|[xy]ll\w{1,9}|[xyz]_?(min|max)|north|dsaa)"
     r"[^\w\n]{1,6}-?\.?\d",
     re.I,
 )
@@ -31,6 +31,7 @@ class _Line(NamedTuple):
     offset: int
     cells: list[str]
     is_comment: bool
+    text: str
 
 
 def find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int, list[str]]:
@@ -52,7 +53,7 @@ def find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int,
             line = above.pop()
         if len(above) > 1 and _are_units(above[-1].cells, above[-2].cells):
             above.pop()
-        return line.number, line.offset, above[-1].cells if above else []
+        return line.number, line.offset, _names_in(above[-1], len(line.cells)) if above else []
     for line in above:
         if not line.is_comment and _numbers_in(line.cells) > 1:
             word = next(cell for cell in line.cells if not _MEANT_AS_NUMBER.fullmatch(cell))
@@ -121,12 +122,19 @@ def _lines_of(text: str, separator: str | None) -> Iterator[_Line]:
         line = line[comment.end() :] if comment else re.split(rf"[ \t]{COMMENT}", line)[0]
         if separator is None:
             line = re.sub(r"(?<=[A-Za-z]) ([(\[]\S+[)\]])", r"\1", line)  # As in `x [m]`.
-        if cells := split_cells(line, separator):
-            yield _Line(number, match.start(), cells, bool(comment))
+        is_rule = re.fullmatch(r"[-=_+|*\s]*", line) and re.search("--|==|__", match[0])
+        if not is_rule and (cells := split_cells(line, separator)):
+            yield _Line(number, match.start(), cells, bool(comment), line)
 
 
 def _numbers_in(cells: list[str]) -> int:
     return sum(_MEANT_AS_NUMBER.fullmatch(cell) is not None for cell in cells)
+
+
+def _names_in(line: _Line, width: int) -> list[str]:
+    """The cells of a header, whose names may have spaces or another separator than the numbers."""
+    names = re.split(r"\s*[,;\t]\s*|\s{2,}", line.text.strip())
+    return names if len(line.cells) != width == len(names) else line.cells
 
 
 def _are_units(cells: list[str], names: list[str]) -> bool:

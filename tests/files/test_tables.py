@@ -175,6 +175,8 @@ def test_an_unknown_description_of_a_grid_is_no_title(read, above, text):
     [
         "Depth,Phi,Perm\n" + CSV,
         "# Depth Phi Perm\n" + CSV.replace(",", " "),
+        "# Depth,Phi,Perm\n" + CSV.replace(",", " "),
+        "Core Depth  Phi  Perm\n----------  ---  ----\n" + CSV.replace(",", " "),
         "Well 7\nDepth;Phi;Perm\nm;-;mD\n" + german(CSV),
     ],
 )
