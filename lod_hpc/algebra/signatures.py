@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-SOURCES = [Path(__file__).with_name(name) for name in ("dissection.c", "scatter.c")]
+SOURCES = [Path(__file__).with_name(name) for name in ("dissection.c", "network.c", "scatter.c")]
 # Result, then arguments: p is a pointer, i an int, v nothing.
 SIGNATURES = {
     "use_blas": "v p",
@@ -14,5 +14,10 @@ SIGNATURES = {
     "backward": "v pppip",
     "subtract_from_blocks": "v ippiipppp",
     "add_panel": "v iipppppp",
+    "network_flows": "v ipppppp",
+    "network_sweep": "v ippppppip",
+    "network_restrict": "v ipppppppp",
+    "network_pair": "i ipppppipp",
+    "network_merge": "i ipppppiipppp",
 }
 ROUTINES = ("dpotrf", "dtrsm", "dsyrk", "dgemm")
