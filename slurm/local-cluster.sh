@@ -7,7 +7,8 @@
 # already on the machine is left alone, and no daemon or job outlives the command.
 set -euo pipefail
 
-fail() { echo "local-cluster.sh: $*" >&2; exit 1; }
+# shellcheck source-path=SCRIPTDIR source=isolation.sh
+source "$(dirname "${BASH_SOURCE[0]}")/isolation.sh"
 
 write_configuration() {
     cat >"$SLURM_CONF" <<END
@@ -65,27 +66,11 @@ start_daemons() {
     wait_until nodes_are_idle
 }
 
-(($#)) || fail "usage: local-cluster.sh COMMAND..."
-
-if (($$ != 1)) || [[ -z ${LOD_HPC_LOCAL_SLURM-} ]]; then
-    ((EUID == 0)) || fail "SLURM's daemons need root. Run this with sudo."
-    for program in slurmctld slurmd sbatch munged ip; do
-        command -v $program >/dev/null ||
-            fail "$program is missing. On Debian: apt-get install slurm-wlm munge iproute2"
-    done
-    state=$(mktemp --directory /tmp/slurm.XXXXXX)
-    trap 'rm -rf "$state"' EXIT
-    # unshare ignores SIGTERM, so its life is tied to ours.
-    LOD_HPC_LOCAL_SLURM=$state setpriv --pdeathsig KILL \
-        unshare --net --uts --pid --mount-proc --kill-child bash "$0" "$@"
-    exit
-fi
-
-state=$LOD_HPC_LOCAL_SLURM
+needs slurmctld:slurm-wlm munged:munge ip:iproute2
+isolate LOD_HPC_LOCAL_SLURM "$@"
 unset "${!SLURM_@}" "${!SBATCH_@}"
 export SLURM_CONF=$state/slurm.conf
 export OMPI_MCA_{btl,oob}_tcp_if_include=lo  # which Open MPI leaves out by default
-ip link set lo up
 ip address add 127.0.0.2/8 dev lo  # with 127.0.0.1 alone, SLURM's getaddrinfo sees no IPv4
 hostname node1
 echo "127.0.0.1 localhost node1 node2" >"$state/hosts"
@@ -93,5 +78,4 @@ mount --bind "$state/hosts" /etc/hosts
 mkdir "$state"/{controller,node1,node2}
 write_configuration
 start_daemons
-"$@" <&0 &  # not exec: the first process must reap the orphans of the daemons
-wait $!
+run_command "$@"

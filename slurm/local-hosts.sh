@@ -16,7 +16,8 @@ set -euo pipefail
 hosts=(host1 host2 host3)
 network=10.77.0
 
-fail() { echo "local-hosts.sh: $*" >&2; exit 1; }
+# shellcheck source-path=SCRIPTDIR source=isolation.sh
+source "$(dirname "${BASH_SOURCE[0]}")/isolation.sh"
 
 # Like ssh, it passes on none of the caller's variables.
 write_enter() {
@@ -50,25 +51,9 @@ start_host() {
     echo "$2 $1" >>"$state/hosts"
 }
 
-(($#)) || fail "usage: local-hosts.sh COMMAND..."
-
-if (($$ != 1)) || [[ -z ${LOD_HPC_LOCAL_HOSTS-} ]]; then
-    ((EUID == 0)) || fail "the namespaces need root. Run this with sudo."
-    for program in ip pgrep bindfs; do
-        command -v $program >/dev/null ||
-            fail "$program is missing. On Debian: apt-get install iproute2 procps bindfs"
-    done
-    state=$(mktemp --directory /tmp/hosts.XXXXXX)
-    trap 'rm -rf "$state"' EXIT
-    # unshare ignores SIGTERM, so its life is tied to ours.
-    LOD_HPC_LOCAL_HOSTS=$state setpriv --pdeathsig KILL \
-        unshare --net --uts --pid --mount-proc --kill-child bash "$0" "$@"
-    exit
-fi
-
-state=$LOD_HPC_LOCAL_HOSTS
+needs ip:iproute2 pgrep:procps bindfs:bindfs
+isolate LOD_HPC_LOCAL_HOSTS "$@"
 hostname login
-ip link set lo up
 ip link add switch type bridge
 ip address add $network.100/24 dev switch
 ip link set switch up
@@ -83,5 +68,4 @@ export OMPI_MCA_plm_rsh_agent=$state/enter OMPI_MCA_plm_rsh_no_tree_spawn=1
 export OMPI_MCA_pml=ob1 OMPI_MCA_btl=tcp,self
 # The hosts share this machine's cores, which Open MPI cannot know.
 export OMPI_MCA_hwloc_base_binding_policy=none OMPI_MCA_mpi_yield_when_idle=1
-"$@" <&0 &  # not exec: the first process must reap the orphans
-wait $!
+run_command "$@"

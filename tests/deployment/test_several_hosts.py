@@ -135,6 +135,12 @@ def test_a_script_is_refused_such_a_folder_and_ends_with_its_failing_rank():
     assert on("host1", f"find {LOCAL} -name '*.h5' -o -name '*.vtu' -o -name '*.log'") == ""
 
 
+def test_an_exception_on_one_rank_of_a_script_ends_the_job():
+    script = "from lod_hpc import MultiscaleSpace; from mpi4py.MPI import COMM_WORLD as world; "
+    job = start("host1,host2", "-c", script + "1 / world.rank; world.Barrier()")
+    assert "ZeroDivisionError" in finish(job, status=1, seconds=60)[1]
+
+
 def test_a_limit_on_one_host_refuses_the_job_on_all():
     on("host2", "mount -t tmpfs tmpfs /sys/fs/cgroup && echo 200000000 >/sys/fs/cgroup/memory.max")
     try:
