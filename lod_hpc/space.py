@@ -1,6 +1,9 @@
 """The multiscale space: built once, solved in as often as wanted."""
 
+import math
 import os
+import time
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +21,7 @@ from scipy.sparse import csr_array, triu, vstack
 
 from lod_hpc.algebra.petsc import SolverParameters
 from lod_hpc.correctors.slow_modes import SlowModes
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fine import prolongation
 from lod_hpc.fine.answer import Problem, Solver
 from lod_hpc.fine.function import FineFunction, interpolate
@@ -26,13 +29,16 @@ from lod_hpc.fine.operator import FineOperator
 from lod_hpc.fine.solver import FineSolver, fine_bytes
 from lod_hpc.geometry.box import Counts
 from lod_hpc.offline import memory, planning
+from lod_hpc.offline.defaults import CONTRAST_THRESHOLD
 from lod_hpc.offline.meshing import MeshLike
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.plan import REVISION, Parameters
-from lod_hpc.offline.stage import CoarseModel
 from lod_hpc.offline.statistics import statistics
 from lod_hpc.online.operators import Operators, check_moments
 from lod_hpc.online.solver import MultiscaleSolver
-from lod_hpc.parallel.memory import check_fit
+from lod_hpc.parallel.folders import check_writable_by_all
+from lod_hpc.parallel.memory import INTERPRETER, check_fit
+from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.conditions import Conditions, Wells
 from lod_hpc.problem.data import Data
@@ -105,8 +111,9 @@ class MultiscaleSpace:
                 solvers = (patch_solver, coarse_solve, dict(solver_parameters or {}))
                 folder = None if checkpoint is None else Path(checkpoint)
                 asked = Parameters(degree, oversampling, method, *solvers, folder, keep_correctors)
+                ranks = ranks_of(getattr(mesh, "comm", comm))
                 problem = (mesh, coefficient, refinement, dirichlet_sides)
-                plan = planning.make_plan(*problem, as_recorded(asked), comm)
+                plan = planning.make_plan(*problem, as_recorded(asked, ranks), comm)
             self._builder = Builder(replace(plan, open=plan.open | asked.open), profile)
 
         self.plan = plan = self._builder.plan
@@ -145,6 +152,7 @@ class MultiscaleSpace:
 
     def save(self, path: FileName) -> None:
         """Store the space in one HDF5 file."""
+        check_writable_by_all(Path(path), self._domain.ranks)
         model = self._model()
         with self._profile.phase("save"):
             save_space(Path(path), model)
@@ -162,6 +170,7 @@ class MultiscaleSpace:
         method: str | None = None,
         dirichlet_sides: Sides | None = None,
         coefficient: Data | None = None,
+        reuse: float = 0.0,
         resolve: float | None = None,
         density: Data = 1.0,
         checkpoint: FileName | None = None,
@@ -172,12 +181,16 @@ class MultiscaleSpace:
 
         Args:
             coefficient: a new A. Only what depends on the elements where it differs is computed.
+            reuse: also keep the patches in which A has changed by less than this share since they
+                were solved, up to a common factor. The error estimate stays true.
             resolve: add the elements' own modes of −div(A∇u) = λρu up to this λ, with the
                 `density` ρ. Then no eigenvalue well below it is missing from the space.
             checkpoint: its folder, by default one inside this space's.
             tentative: the changed parameters stay open, if they were.
         """
-        old, grid = self.plan, self._domain.grid
+        if not 0 <= reuse < math.inf:
+            raise InputError(f"reuse must be a share from 0 on, such as 0.1, not {reuse!r}.")
+        old, grid, start = self.plan, self._domain.grid, time.perf_counter()
         changes: dict[str, Any] = {"degree": degree, "oversampling": oversampling, "method": method}
         changes = {name: value for name, value in changes.items() if value is not None}
         kept: dict[str, Any] = {
@@ -192,9 +205,21 @@ class MultiscaleSpace:
             name = [plan.method, plan.degree, plan.oversampling, *plan.domain.boundary.names]
             name += [f"{plan.slow_modes.cut:.3g}"] if plan.slow_modes else []
             checkpoint = old.asked.checkpoint / quote("-".join(map(str, name)), safe="")
-        asked = as_recorded(replace(asked, checkpoint=Path(checkpoint) if checkpoint else None))
+        asked = as_recorded(
+            replace(asked, checkpoint=Path(checkpoint) if checkpoint else None), grid.ranks
+        )
         plan = replace(plan, asked=asked, open=old.open if tentative else old.open - set(changes))
-        return type(self)(self._builder.successor(plan), (), build=build)
+        is_outgrown = plan.contrast > max(CONTRAST_THRESHOLD, 2 * old.contrast)
+        if is_outgrown and plan.method in ("splod", "plod") and method is None:
+            warnings.warn(
+                f"the new coefficient has a contrast of {plan.contrast:.2g} in an element, where "
+                f"{plan.method} can be far off. Check the estimate, or use the adapted method.",
+                LodWarning,
+                stacklevel=2,
+            )
+        successor = self._builder.successor(plan, reuse)
+        successor.profile.seconds["offline"] += time.perf_counter() - start
+        return type(self)(successor, (), build=build)
 
     def solve(
         self,
@@ -358,7 +383,8 @@ class MultiscaleSpace:
 
     def check_memory(self, reference: bool = False) -> None:
         """Refuse if that estimate exceeds what is there. `build` does so by itself."""
-        check_fit(self._bytes(reference), self._domain.ranks)
+        held = math.inf if self.is_built else INTERPRETER
+        check_fit(self._bytes(reference), self._domain.ranks, held=held)
 
     def statistics(self) -> dict[str, Any]:
         """Seconds and flops by phase, the patches computed and restored, and each rank's share."""

@@ -80,6 +80,8 @@ GROUPS = {
     "stored spaces": [
         Flag("save", "FILE.h5", "store the space"),
         Flag("load", "FILE.h5", "use a stored space, on any number of ranks"),
+        Flag("update", None, "change the loaded space to --coefficient, where that differs"),
+        Flag("reuse", "SHARE", "with --update, keep patches whose A changed by less than this"),
         Flag("checkpoint", "DIR", "record finished patches there, and go on from those it has"),
     ],
 }

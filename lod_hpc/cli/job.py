@@ -1,6 +1,7 @@
 """What the subcommands with a space share: checks first, then the work, then the report."""
 
 import argparse
+import atexit
 import gc
 import json
 import os
@@ -139,9 +140,15 @@ def run(command: Command, arguments: argparse.Namespace) -> int:
         print(
             json.dumps(report) if arguments.json else summarise(report, command.lines), flush=True
         )
-    if arguments.json and sys.argv[1:]:
-        os.dup2(2, 1)  # options such as -log_view make PETSc print at exit
+    if arguments.json:
+        atexit.register(_end_stdout)
     return 0
+
+
+def _end_stdout() -> None:
+    """PETSc prints at exit, for -log_view or for options that were not used."""
+    sys.stdout.flush()
+    os.dup2(2, 1)
 
 
 def _import_solver() -> None:

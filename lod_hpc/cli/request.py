@@ -35,6 +35,7 @@ class Request:
         self.refine = values.number("refine", flags.refine, int)
         self.degree = values.number("degree", flags.degree, int)
         self.tolerance = values.number("tolerance", flags.tolerance, float)
+        self.reuse = values.number("reuse", flags.reuse, float)
         self.oversampling = flags.oversampling
         if flags.oversampling != "ideal":
             self.oversampling = values.number(
@@ -72,6 +73,8 @@ class Request:
         if flags.load:
             space = lod_hpc.MultiscaleSpace.load(flags.load, **shared)
             self._check_loaded(space)
+            if flags.update:
+                return space.vary(coefficient=self.coefficient, reuse=self.reuse or 0, build=False)
             return space
         return lod_hpc.MultiscaleSpace(
             flags.mesh or self._box(),
@@ -118,6 +121,10 @@ class Request:
             raise InputError(
                 f"--tolerance cannot use '{flags.tolerance}'. Give a number between 0 and 1."
             )
+        if flags.update and not (flags.load and flags.coefficient):
+            raise InputError("--update needs a space to --load, and its new --coefficient.")
+        if self.reuse is not None and not flags.update:
+            raise InputError("--reuse needs --update. Give that, or leave it out.")
         for first, second in (("load", "checkpoint"), ("tolerance", "projected_load")):
             if getattr(flags, first) and getattr(flags, second):
                 raise InputError(
@@ -193,16 +200,19 @@ class Request:
             if value is not None and not _agrees(value, stored.get(name))
         }
         others = space.differences(
-            mesh=flags.mesh, coefficient=self.coefficient, dirichlet_sides=self.dirichlet_sides
+            mesh=flags.mesh,
+            coefficient=None if flags.update else self.coefficient,
+            dirichlet_sides=self.dirichlet_sides,
         )
         clashes |= {name: f"another {name}" for name in others}
         if clashes.pop("dirichlet_sides", None):
             flag = "dirichlet" if flags.dirichlet else "neumann"
             clashes[flag] = f"the Dirichlet sides {', '.join(space.dirichlet_sides) or 'none'}"
         for name, fact in clashes.items():
+            other = "give --update" if name == "coefficient" else "build a new space"
             raise InputError(
                 f"--{name.replace('_', '-')} contradicts the space in {flags.load}, which has "
-                f"{fact}. Change or leave out the flag, or build a new space."
+                f"{fact}. Change or leave out the flag, or {other}."
             )
 
 

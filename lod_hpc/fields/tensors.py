@@ -25,3 +25,16 @@ def eigenvalue_range(values: Floats) -> tuple[float, float]:
 def same_values(first: Floats, second: Floats) -> bool:
     """Whether two coefficients are equal, up to the round-off of evaluating a formula."""
     return first.shape == second.shape and bool((abs(first - second) <= 1e-12 * abs(second)).all())
+
+
+def ratio_range(new: Floats, old: Floats) -> tuple[float, float]:
+    """The least and the largest factor by which the coefficient has changed, in any direction."""
+    if new is old:
+        return 1.0, 1.0
+    if new.ndim < 3 and old.ndim < 3:
+        ratios = new.reshape(len(new), -1) / old.reshape(len(old), -1)
+    else:
+        dimension = (new if new.ndim == 3 else old).shape[1]
+        root = np.linalg.inv(np.linalg.cholesky(as_matrices(old, dimension)))
+        ratios = np.linalg.eigvalsh(root @ as_matrices(new, dimension) @ root.swapaxes(1, 2))
+    return float(ratios.min()), float(ratios.max())

@@ -1,6 +1,6 @@
 """The multiscale basis, by its rim values on each element. Its moments are unit vectors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -76,9 +76,10 @@ class Basis:
 
         return values_on
 
-    def states(self) -> Iterator[tuple[Integers, Floats]]:
-        """For each owned element, the places in `reach` of its basis functions, and G_K."""
-        for index, (block, places) in enumerate(zip(self.blocks, self.places, strict=True)):
+    def states(self, numbers: Iterable[int]) -> Iterator[tuple[Integers, Floats]]:
+        """For these owned elements, the places in `reach` of its basis functions, and G_K."""
+        for index in (number - self.domain.owned.start for number in numbers):
+            block, places = self.blocks[index], self.places[index]
             count, own = np.searchsorted(places, len(self.reach)), self._own_places(index)
             rim, first = block.values.shape[1], np.searchsorted(places, own[0])
             states = np.zeros((count, rim + len(own)))

@@ -1,6 +1,6 @@
 """The Galerkin matrix Σ_K G_Kᵀ S_K G_K, as the upper triangle of a sparse matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -23,14 +23,20 @@ def galerkin_matrix(
     holders: Partition,
     profile: Profile,
     form: Callable[[int], Floats] | None = None,
+    numbers: Sequence[int] | None = None,
 ) -> csr_array:
-    """This rank's rows, as `holders` has them. `form` gives an element's matrix, S_K by default."""
+    """This rank's rows, as `holders` has them, of the sum over all elements or over `numbers`.
+
+    `form` gives an element's matrix, S_K by default.
+    """
     elements = basis.elements
+    owned = elements.owned if numbers is None else numbers
     with elements.ranks.together():
-        local, group = _pattern(basis)
+        local, group = _pattern(basis, owned)
         total = UpperSum(local, group)
-        owned = elements.owned
-        work = profile.track(zip(owned, basis.states(), strict=True), "coarse matrix", len(owned))
+        work = profile.track(
+            zip(owned, basis.states(owned), strict=True), "coarse matrix", len(owned)
+        )
         for number, (places, states) in work:
             weighted = states @ (form(number) if form else elements[number].energy)
             for first in range(0, len(places), _PANEL_HEIGHT):
@@ -88,7 +94,7 @@ def move_rows(rows: Integers, matrix: csr_array, holders: Partition) -> csr_arra
     return total
 
 
-def _pattern(basis: Basis) -> tuple[csr_array, Integers]:
+def _pattern(basis: Basis, numbers: Sequence[int]) -> tuple[csr_array, Integers]:
     """Zeros wherever two of the functions in `reach` meet, and the group of each function.
 
     The functions of an element reach equally far, except for the first, so they form two groups.
@@ -97,17 +103,19 @@ def _pattern(basis: Basis) -> tuple[csr_array, Integers]:
     owner = np.searchsorted(first_columns, basis.reach, side="right") - 1
     label = 2 * owner + (basis.reach > first_columns[owner])
     _, firsts, group, sizes = np.unique(label, True, True, True)
-    met = [np.unique(group[places[places < size]]) for places in basis.places]
+    reached = (basis.places[number - basis.elements.owned.start] for number in numbers)
+    met = [np.unique(group[places[places < size]]) for places in reached]
     rows = offsets_of([len(groups) for groups in met])
     entries = (np.ones(rows[-1], bool), join(met, np.int64), rows)
     incidence = csr_array(entries, (len(met), len(firsts)))
     pairs = triu(incidence.T.tocsr() @ incidence, format="csr")
     pairs.sort_indices()
 
-    lengths = (pairs @ sizes)[group] - (np.arange(size) - firsts[group])
+    lengths = ((pairs @ sizes)[group] - (np.arange(size) - firsts[group])).clip(0)
     starts = offsets_of(lengths)
     indices = np.empty(starts[-1], np.int32)
-    for index, first in enumerate(firsts):
+    for index in np.flatnonzero(np.diff(pairs.indptr)):
+        first = firsts[index]
         others = pairs.indices[pairs.indptr[index] : pairs.indptr[index + 1]]
         columns = ranges(firsts[others], sizes[others])
         for skipped in range(sizes[index]):

@@ -11,12 +11,11 @@ from lod_hpc.geometry.patches import Layout, Patch
 from lod_hpc.offline.elements import KEPT_FACTORS
 from lod_hpc.offline.plan import Plan
 from lod_hpc.offline.system import solves_directly
-from lod_hpc.parallel.memory import check_fit
+from lod_hpc.parallel.memory import INTERPRETER, check_fit
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.limits import free_memory
 
-_INTERPRETER = 310e6  # Python with Firedrake, and its compiled forms
 _ADAPTED_GROWTH = 1.6  # moments per element over those of sp-LOD
 _ENTRY = 12  # bytes of an entry of a sparse matrix
 
@@ -27,7 +26,7 @@ def check_sizes(elements: int, counts: Sequence[int], ranks: Ranks) -> None:
     rim = nodes - prod(count - 1 for count in counts)
     share = max(elements / ranks.size, 1)
     least = 700.0 * nodes + 1000.0 * elements + share * (8.0 * nodes + 2.0 * rim**2)
-    check_fit(_INTERPRETER + least, ranks, "at least")
+    check_fit(INTERPRETER + least, ranks, "at least")
 
 
 def matrix_entries(plan: Plan) -> Floats:
@@ -51,7 +50,7 @@ def estimate(plan: Plan) -> float:
     """This rank's peak bytes while it builds the space and solves once."""
     domain = plan.domain
     if plan.method == "fine":
-        return _INTERPRETER + fine_bytes(domain)
+        return INTERPRETER + fine_bytes(domain)
     mesh, own = domain.mesh, domain.partition.span
     count, layers = _moments(plan), plan.layers
     rims, nodes = np.array([(a.rim, a.size) for a in mesh.lattices], float)[mesh.lattice_index].T
@@ -68,7 +67,7 @@ def estimate(plan: Plan) -> float:
     kept = min(interiors[mesh.lattice_index[own]].sum(), KEPT_FACTORS)
     shapes = {mesh.shape(element) for element in domain.owned}
     per_node = 8 * (count + 3**mesh.dimension * (mesh.dimension + 1))
-    total = _INTERPRETER + 1000 * mesh.size + sum(per_node * s.lattice.size for s in shapes)
+    total = INTERPRETER + 1000 * mesh.size + sum(per_node * s.lattice.size for s in shapes)
     total += sum(1200 * 3 ** (mesh.dimension - 2) * lattice.size for lattice in mesh.lattices)
     total += kept + (energies + blocks + 16 * nodes + 8e3)[own].sum() + energies[halo].sum()
     if total > 100 * free_memory():

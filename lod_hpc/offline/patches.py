@@ -59,7 +59,7 @@ def patches_of(plan: Plan, elements: Elements, starts: Mapping[int, Start]) -> c
 
 def solve_patches(
     plan: Plan,
-    elements: Elements,
+    elements: Mapping[int, Element],
     starts: Mapping[int, Start],
     members: csr_array,
     profile: Profile,
@@ -93,7 +93,7 @@ def correct(
 
 
 def _problems(
-    plan: Plan, elements: Elements, starts: Mapping[int, Start], members: csr_array
+    plan: Plan, elements: Mapping[int, Element], starts: Mapping[int, Start], members: csr_array
 ) -> Iterator[PatchProblem]:
     """Patches of one layout come one after the other, and among them the equal ones."""
     domain = plan.domain

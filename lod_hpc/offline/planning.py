@@ -82,7 +82,10 @@ def varied(
     if dirichlet_sides is not None:
         domain = replace(domain, boundary=Boundary(domain.mesh, side_names(dirichlet_sides)))
     if coefficient is not None:
-        domain = replace(domain, coefficients=sample_coefficient(coefficient, domain.grid))
+        values = sample_coefficient(coefficient, domain.grid)
+        for element, old in domain.coefficients.items():  # so that the two share their memory
+            values[element] = old if np.array_equal(old, values[element]) else values[element]
+        domain = replace(domain, coefficients=values)
         contrast = local_contrast(domain.grid, domain.coefficients)
     method = asked.method
     if method == "auto":

@@ -1,7 +1,7 @@
 """The offline stage: from a plan to the multiscale basis and its Galerkin system."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from scipy.sparse import csr_array
 
@@ -11,24 +11,12 @@ from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.blocks import sum_correctors
 from lod_hpc.offline.elements import Elements, condense_elements
 from lod_hpc.offline.galerkin import galerkin_matrix
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.patches import make_starts, patches_of, solve_patches
 from lod_hpc.offline.plan import Plan
 from lod_hpc.offline.system import CoarseSystem, holders_of
 from lod_hpc.problem.dirichlet import side_lifts
 from lod_hpc.support.profile import Profile
-
-
-@dataclass(frozen=True, eq=False)
-class CoarseModel:
-    """What the offline stage makes of a plan, and all that solves need."""
-
-    plan: Plan
-    basis: Basis
-    system: CoarseSystem
-
-    @property
-    def elements(self) -> Elements:
-        return self.basis.elements
 
 
 def build_model(
@@ -54,7 +42,9 @@ def build_model(
         return CoarseModel(plan, basis, coarse_system(plan, basis, upper))
 
 
-def coarse_system(plan: Plan, basis: Basis, upper: csr_array) -> CoarseSystem:
+def coarse_system(
+    plan: Plan, basis: Basis, upper: csr_array, similar: CoarseSystem | None = None
+) -> CoarseSystem:
     """Prepare solves with the coarse matrix, of which `upper` has this rank's rows. Collective."""
     holders, elements = holders_of(basis, plan.coarse_solve), basis.elements
 

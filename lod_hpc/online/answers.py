@@ -13,7 +13,7 @@ import numpy as np
 
 from lod_hpc.errors import LodWarning, SolverError
 from lod_hpc.fine.answer import Answer, Estimate, Problem
-from lod_hpc.offline.stage import CoarseModel
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.online.estimator import Estimator, Iterate
 from lod_hpc.online.loads import Loads, condense_loads
 from lod_hpc.problem.sources import Source

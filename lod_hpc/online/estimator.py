@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from lod_hpc.offline.stage import CoarseModel
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.online.loads import Loads
 from lod_hpc.online.stars import StarSolves
 from lod_hpc.support.arrays import Floats, join

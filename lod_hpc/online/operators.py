@@ -13,8 +13,8 @@ from lod_hpc.correctors.patch import Start
 from lod_hpc.errors import InputError
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.operator import FineOperator, mass_operator
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.patches import correct
-from lod_hpc.offline.stage import CoarseModel
 from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.domain import Domain

@@ -15,8 +15,8 @@ from lod_hpc.correctors.patch import Start
 from lod_hpc.fine.answer import Answer, Problem
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.offline.galerkin import operator_matrix
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.patches import correct, make_starts
-from lod_hpc.offline.stage import CoarseModel
 from lod_hpc.online.answers import CondensedAnswer, conserved
 from lod_hpc.online.estimator import Estimator
 from lod_hpc.online.loads import Loads, condense_loads, projected_integrals, projected_loads

@@ -11,6 +11,7 @@ import numpy as np
 
 from lod_hpc.fields.tensors import as_matrices
 from lod_hpc.fine.function import FineFunction
+from lod_hpc.parallel.folders import check_writable_by_all
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats, join, offsets_of
 from lod_hpc.support.atomic import atomic_path, cannot_write
@@ -28,6 +29,7 @@ def write_paraview(
 ) -> None:
     """Write `path`, and its pieces in a folder of the same name without the suffix. Collective."""
     ranks, folder = domain.ranks, path.with_suffix("")
+    check_writable_by_all(path, ranks)
     # New names for new pieces, so that an earlier result stays whole until it is replaced.
     stem = f"{folder.name}-{ranks.comm.bcast(secrets.token_hex(4))}"
     fields: tuple[Arrays, Arrays] = ({}, {})

@@ -1,19 +1,25 @@
 """A build that resumes keeps the choices that it began with, whatever the defaults are today."""
 
 import json
+from contextlib import suppress
 from dataclasses import replace
 
 from lod_hpc.errors import InputError
 from lod_hpc.offline.plan import Parameters
+from lod_hpc.parallel.ranks import Ranks
 
 
-def as_recorded(asked: Parameters) -> Parameters:
-    """`asked`, with what it leaves open taken from its checkpoint, if that was begun."""
+def as_recorded(asked: Parameters, ranks: Ranks) -> Parameters:
+    """`asked`, with what it leaves open taken from its checkpoint, if that was begun. Collective."""
     if asked.checkpoint is None:
         return asked
+    text = b""
+    if ranks.rank == 0:
+        with suppress(OSError):
+            text = (asked.checkpoint / "problem.json").read_bytes()
     try:
-        recorded = json.loads((asked.checkpoint / "problem.json").read_bytes())
+        recorded = json.loads(ranks.comm.bcast(text))
         chosen = {name: recorded[name] for name in asked.open}
         return replace(asked, **chosen, revision=recorded.get("revision") or 1)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, InputError):
+    except (ValueError, KeyError, TypeError, AttributeError, InputError):
         return asked  # opening the checkpoint says what is wrong with it

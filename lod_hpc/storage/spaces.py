@@ -13,8 +13,9 @@ from lod_hpc.geometry.boundary import Boundary
 from lod_hpc.offline import meshing, planning
 from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.elements import KEPT_FACTORS, Elements, share_equal
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.plan import Parameters, Plan, layers_of
-from lod_hpc.offline.stage import CoarseModel, coarse_system
+from lod_hpc.offline.stage import coarse_system
 from lod_hpc.parallel.memory import check_more
 from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.problem.domain import Domain, Polynomials
@@ -41,6 +42,7 @@ def save_space(path: Path, model: CoarseModel) -> None:
         "value_shape": next(shape for found in shapes for shape in found),
         "mesh": mesh_header,
         "revision": model.plan.asked.revision,
+        "has_kept_patches": bool(domain.ranks.max(model.kept is None or len(model.kept))),
     }
     upper, held = model.system.upper(), _held_elements(model.plan)
     rows = elements.first_columns[held.start : held.stop + 1] - model.system.holders.owned.start
@@ -95,7 +97,8 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
         )
         offsets = offsets_of(lengths).astype(columns.dtype)
         upper = csr_array((data, columns, offsets), (len(lengths), basis.size))
-    return CoarseModel(plan, basis, coarse_system(plan, basis, upper))
+    system = coarse_system(plan, basis, upper)
+    return CoarseModel(plan, basis, system, None if header.get("has_kept_patches") else {})
 
 
 def _held_elements(plan: Plan) -> range:
