@@ -10,7 +10,7 @@ from lod_hpc.parallel.ranks import Ranks
 
 
 def as_recorded(asked: Parameters, ranks: Ranks) -> Parameters:
-    """`asked`, with what it leaves open taken from its checkpoint, if that was begun. Collective."""
+    """`asked`, with what it leaves open taken from a checkpoint that was begun. Collective."""
     if asked.checkpoint is None:
         return asked
     text = b""
