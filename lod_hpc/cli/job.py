@@ -20,7 +20,7 @@ from lod_hpc.cli.messages import say
 from lod_hpc.cli.summary import Line, Report, summarise
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import check_writable
-from lod_hpc.support.choices import check_output_suffix
+from lod_hpc.support.choices import SUFFIXES, check_output_suffix
 from lod_hpc.support.environment import check_launcher, load_firedrake, require_firedrake
 
 
@@ -28,7 +28,8 @@ from lod_hpc.support.environment import check_launcher, load_firedrake, require_
 class Command:
     """A subcommand: its own `flags`, its `work`, and the summary's `lines` on its results.
 
-    `choose` may give arguments of the space that the flags leave open.
+    `choose` may give arguments of the space that the flags leave open. `memory` gives a rank's
+    peak bytes where the work needs more than a solve, and `suffixes` are those of its outputs.
     """
 
     name: str
@@ -37,6 +38,8 @@ class Command:
     lines: Callable[[Report], Iterable[Line]]
     flags: Sequence[Flag] = ()
     choose: Callable[[argparse.Namespace], dict[str, Any]] = lambda flags: {}
+    memory: Callable[["Job"], int] = lambda job: 0
+    suffixes: Sequence[str] = SUFFIXES
 
 
 class Job:
@@ -57,7 +60,7 @@ class Job:
         )
         with ranks_of().together():
             if self.is_root:
-                _check_outputs(self.outputs, arguments.save)
+                _check_outputs(self.outputs, arguments.save, command.suffixes)
         for name in [*self.outputs, arguments.save or ""]:
             if name == arguments.save or name.lower().endswith(".pvd"):
                 check_writable_by_all(Path(name), ranks_of())
@@ -86,10 +89,8 @@ class Job:
         if given := [f"--{name}" for name in flags if getattr(self.flags, name.replace("-", "_"))]:
             say(f"note: {self.flags.command} does not use {', '.join(given)}.")
 
-    def write(
-        self, functions: "lod_hpc.FineFunction | Sequence[lod_hpc.FineFunction]", **errors: Any
-    ) -> None:
-        """Write all outputs."""
+    def write(self, functions: Any, **errors: Any) -> None:
+        """Write all outputs, with the arguments of `lod_hpc.write`."""
         start = time.perf_counter()
         for path in self.outputs:
             lod_hpc.write(path, functions, **errors)
@@ -132,6 +133,7 @@ def run(command: Command, arguments: argparse.Namespace) -> int:
         job = Job(command, arguments)
         if arguments.dry_run:
             needed = job.space.estimate_memory(reference=bool(arguments.reference))
+            needed = max(needed, command.memory(job))
             report: Report = {"estimated_memory_bytes": needed} | job.describe([job.space])
         else:
             report = command.work(job)
@@ -161,9 +163,9 @@ def _import_solver() -> None:
         gc.enable()
 
 
-def _check_outputs(outputs: Sequence[str], save: str | None) -> None:
+def _check_outputs(outputs: Sequence[str], save: str | None, suffixes: Sequence[str]) -> None:
     for path in map(Path, outputs):
-        if check_output_suffix(path) == ".pvd" and path.with_suffix("").is_file():
+        if check_output_suffix(path, suffixes) == ".pvd" and path.with_suffix("").is_file():
             raise InputError(
                 f"cannot write {path}: its pieces go into a folder {path.with_suffix('')}, which "
                 "is a file. Choose another name."

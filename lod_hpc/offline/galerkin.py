@@ -54,6 +54,8 @@ def operator_matrix(basis: Basis, operator: FineOperator, profile: Profile) -> P
 
     def condensed(number: int) -> Floats:
         element = basis.elements[number]
+        if operator.is_stiffness and operator.domain.coefficients is basis.domain.coefficients:
+            return element.energy
         extension = element.interior.extend(np.eye(element.rim + element.count))
         return extension.T @ (operator.on(number) @ extension)
 

@@ -32,7 +32,7 @@ class Iterate:
 
 
 class Estimator:
-    """Works on local states with one column. Loads are summed over elements, states agree."""
+    """Works on local states. Loads are summed over elements, states agree."""
 
     def __init__(self, model: CoarseModel) -> None:
         self.model, self._elements, self._ranks = model, model.elements, model.elements.ranks
@@ -52,11 +52,18 @@ class Estimator:
             while not _is_settled(gains, inner):
                 change, gain = next(steps)
                 changes.append(change)
-                gains.append(gain)
+                gains.append(float(gain[0]))
             error = changes[-1] - changes[0]
             energies = missed + self._energies(error)
             yield Iterate(taken, changes.pop(0), error, energies, inner + sum(gains))
             missed, taken, gains = 0 * missed, taken + 1, gains[1:]
+
+    def energies(self, residuals: Floats, missed: Floats) -> Floats:
+        """The errors' energies for many Galerkin `residuals` at once, with their `missed` parts."""
+        steps, gains = self._conjugate_gradients(residuals, True), np.empty((len(missed), 0))
+        while not all(map(_is_settled, gains.tolist(), missed)):
+            gains = np.column_stack([gains, next(steps)[1]])
+        return missed + gains.sum(axis=1)
 
     def resolution_error(self, loads: Loads) -> float:
         """About the energy of the ideal method's error, which only p and H can lower.
@@ -86,10 +93,11 @@ class Estimator:
 
     def _conjugate_gradients(
         self, residual: Floats, is_galerkin: bool
-    ) -> Iterator[tuple[Floats, float]]:
-        """The sum of the steps so far, and the energy that the last one gained."""
-        apply, direction, previous = self._elements.apply, np.zeros_like(residual), 1.0
-        change, gain, residual = np.zeros_like(residual), 0.0, self._balanced(residual)
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """The sum of the steps so far, and the energy that the last one gained, by column."""
+        apply, residual = self._elements.apply, self._balanced(residual)
+        change, direction = np.zeros_like(residual), np.zeros_like(residual)
+        gain, previous = np.zeros(residual.shape[1]), np.ones(residual.shape[1])
         if not is_galerkin:
             change = self._multiscale_solve(residual)
             gain, residual = self._dot(residual, change), residual - apply(change)
@@ -101,18 +109,18 @@ class Estimator:
             direction = smoothed + direction * (product / previous)
             image = apply(direction)
             curvature = self._dot(direction, image)
-            if product > 0 and curvature > 0:
-                step, previous = product / curvature, product
-                change, residual = change + step * direction, residual - step * image
-                gain += step * product
-            yield change, max(gain, 0.0)
-            gain = 0.0
+            descends = (product > 0) & (curvature > 0)
+            step = np.divide(product, curvature, out=np.zeros_like(product), where=descends)
+            previous = np.where(descends, product, previous)
+            change, residual = change + step * direction, residual - step * image
+            yield change, (gain + step * product).clip(0)
+            gain = np.zeros_like(gain)
 
     def _balanced(self, load: Floats) -> Floats:
         """With no Dirichlet side, take out the uniform source that round-off has put in."""
         if self.model.plan.domain.boundary.sides:
             return load
-        return load - self._uniform * self._dot(load, self._elements.one)
+        return load - self._uniform * self._dot(load, self._elements.one[:, None])
 
     def _without_mean(self, state: Floats) -> Floats:
         if self.model.plan.domain.boundary.sides:
@@ -139,8 +147,8 @@ class Estimator:
             basis.weights(self.model.system.solve(basis.test(load)[0], roughly=True))
         )
 
-    def _dot(self, load: Floats, state: Floats) -> float:
-        return float(self._ranks.sum(np.vdot(load, state)))
+    def _dot(self, load: Floats, state: Floats) -> Floats:
+        return self._ranks.sum(np.einsum("ij,ij->j", load, state))
 
     def _energies(self, state: Floats) -> Floats:
         products = (state * self._elements.apply(state))[:, 0]
