@@ -16,7 +16,7 @@ from typing import Any
 
 import lod_hpc
 from lod_hpc.cli.flags import Flag
-from lod_hpc.cli.messages import say
+from lod_hpc.cli.messages import release_warnings, say
 from lod_hpc.cli.summary import Line, Report, summarise
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import check_writable
@@ -137,6 +137,7 @@ def run(command: Command, arguments: argparse.Namespace) -> int:
             report: Report = {"estimated_memory_bytes": needed} | job.describe([job.space])
         else:
             report = command.work(job)
+    release_warnings()
     report["seconds"]["total"] = time.perf_counter() - start
     if job.is_root:
         print(

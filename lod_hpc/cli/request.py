@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from mpi4py import MPI
 import lod_hpc
 from lod_hpc.cli import values
 from lod_hpc.cli.file_flags import file_options
-from lod_hpc.cli.messages import say
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.formula import Formula
 from lod_hpc.fields.generators import PAPER_COEFFICIENTS
 from lod_hpc.fields.grid import GridField
@@ -94,9 +94,11 @@ class Request:
         """The text of each source, and the source."""
         default = defaults.source(dimension)
         if not self._sources and (self.conditions["wells"] or self.has_boundary_data):
-            say(
-                f"warning: no --rhs is given, so the default source {default} acts beside your "
-                "boundary data and wells. Give --rhs 0 for no source."
+            warnings.warn(
+                f"no --rhs is given, so the default source {default} acts beside your boundary "
+                "data and wells. Give --rhs 0 for no source.",
+                LodWarning,
+                stacklevel=2,
             )
         return self._sources or [(default, default)]
 

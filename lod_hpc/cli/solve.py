@@ -5,6 +5,7 @@ from typing import Any
 
 import lod_hpc
 from lod_hpc.cli.job import Command, Job
+from lod_hpc.cli.messages import release_warnings
 from lod_hpc.cli.summary import Line, Report, counted, side_name, supported
 
 _LIMITS = {
@@ -21,6 +22,7 @@ def work(job: Job) -> Report:
     texts, given = zip(*request.sources(space.parameters["dimension"]), strict=True)
     data = {"projected_load": bool(flags.projected_load), **request.conditions}
     sources = [space.check(source, **data) for source in given]
+    release_warnings()
 
     solutions: list[lod_hpc.Solution] = []
     if request.tolerance is not None:

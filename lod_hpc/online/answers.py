@@ -151,18 +151,16 @@ class CondensedAnswer(Answer):
                 size = elements.ranks.sum(size + np.sum(loads.inner_energy))
                 resolution = estimator.resolution_error(loads)
                 limit = "resolution" if 2 * resolution >= iterate.total else "oversampling"
-            estimate = _estimate_of(estimator, iterate, size, limit)
-            self._estimate = self._estimate or estimate
-            if (
-                not estimate.error > max(_FROM_BELOW * tolerance, 1e-13)
-                or iterate.steps >= most_steps
-            ):
+                self._estimate = self._estimate or _estimate_of(estimator, iterate, size, limit)
+            error = np.sqrt(iterate.total / size) if size > 0 else 0.0
+            if not error > max(_FROM_BELOW * tolerance, 1e-13) or iterate.steps >= most_steps:
                 break
         if not iterate.steps:
             return self
         particular = iterate.change + (0 if self.particular is None else self.particular)
         problem, loads = replace(self.problem, projected=False), self._true_loads(corrected=True)
         (better,) = self.batch(estimator, [problem], self.coefficients[:, None], particular, loads)
+        estimate = _estimate_of(estimator, iterate, size, limit)
         return replace(better, steps=self.steps + iterate.steps, _estimate=estimate)
 
     def _true_loads(self, corrected: bool) -> Loads:
