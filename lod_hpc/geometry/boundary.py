@@ -6,7 +6,8 @@ import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.geometry.mesh import CoarseMesh
-from lod_hpc.support.arrays import Flags, Integers, describe_point
+from lod_hpc.geometry.table import Table
+from lod_hpc.support.arrays import Flags, Integers, describe_point, ranges
 
 Side = str | int
 
@@ -38,18 +39,25 @@ def divide(mesh: CoarseMesh, named: dict[str, Integers], among: Flags) -> dict[s
     return sides | {name: facets for name, facets in rest.items() if len(facets)}
 
 
-def closure(mesh: CoarseMesh, facets: Integers) -> Flags:
+def closure(mesh: CoarseMesh, facets: Integers) -> Table:
     """Whether each entity lies on one of `facets`."""
-    on, entities = np.zeros(len(mesh.valence), bool), mesh.cell.entities
-    for facet in mesh.cell.facets:
-        inside = [index for index, e in enumerate(entities) if set(e) <= set(entities[facet])]
-        elements = mesh.facet_element[facets[mesh.facet_entity[facets] == facet]]
-        on[mesh.entities[np.ix_(elements, inside)]] = True
-    return on
+    facets, local = np.sort(facets), mesh.cell.entities
+    elements = mesh.facet_element[facets]
+    holds = np.array([[set(inner) <= set(outer) for inner in local] for outer in local])
+
+    def compute(entities: Integers) -> Flags:
+        first, last = mesh.first_elements(entities[[0, -1]])
+        near = np.unique(mesh.neighbourhoods(np.arange(first, last + 1), 1).indices)
+        starts, ends = (np.searchsorted(elements, near + step) for step in (0, 1))
+        chosen = facets[ranges(starts, ends - starts)]
+        on = mesh.entities[mesh.facet_element[chosen]][holds[mesh.facet_entity[chosen]]]
+        return np.isin(entities, on)
+
+    return Table(mesh.first_entities[-1], compute)
 
 
 class Boundary:
-    """The Dirichlet `sides`. `is_dirichlet` is by facet and `fixed` by entity."""
+    """The Dirichlet `sides`. `is_dirichlet` is by facet, `fixed` by entity, `touched` by element."""
 
     def __init__(self, mesh: CoarseMesh, names: Side | Iterable[Side]) -> None:
         named = named_facets(mesh, [names] if isinstance(names, Side) else names)
@@ -58,12 +66,12 @@ class Boundary:
         for facets in named.values():
             self.is_dirichlet[facets] = True
         self.sides = divide(mesh, named, self.is_dirichlet)
-        self.fixed = closure(mesh, np.flatnonzero(self.is_dirichlet))
-        self.touched: Flags = np.asarray(self.fixed[mesh.entities].any(axis=1))
+        self.fixed = fixed = closure(mesh, np.flatnonzero(self.is_dirichlet))
+        self.touched = Table(mesh.size, lambda rows: fixed[mesh.entities[rows]].any(axis=1))
 
         parts = mesh.parts()
-        floating = ~np.isin(parts, parts[self.touched])
-        if parts.any() and floating.any():
+        held = parts[mesh.facet_element[self.is_dirichlet]]
+        if parts.any() and (floating := ~np.isin(parts, held)).any():
             raise InputError(
                 f"the mesh falls into {parts.max() + 1} parts, and the one around "
                 f"{describe_point(mesh.centres[floating.argmax()])} has no Dirichlet side. "

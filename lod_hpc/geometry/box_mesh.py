@@ -1,16 +1,27 @@
-"""The coarse mesh of a box: a rectilinear fine grid, cut into elements along its planes."""
+"""The coarse mesh of a box: a rectilinear fine grid, cut into elements along its planes.
+
+Its topology follows from the elements' places in the grid, so a rank computes it only around its
+own elements. Whole on every rank are the boundary's facets and the order of the elements.
+"""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from math import prod
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from lod_hpc.geometry.cells import CUBES
 from lod_hpc.geometry.lattice import lattice_of
 from lod_hpc.geometry.mesh import CoarseMesh
-from lod_hpc.geometry.ordering import bisection_order
+from lod_hpc.geometry.ordering import grid_order
 from lod_hpc.geometry.shape import TIE, Shape
-from lod_hpc.support.arrays import AXES, Floats, Integers, grid_indices, label_rows
+from lod_hpc.geometry.table import Rows, Table
+from lod_hpc.support.arrays import AXES, Floats, Integers, grid_indices, offsets_of, ranges
+
+_LOW, _HIGH, _ALONG = range(3)  # where an entity lies in its element, along one axis
 
 
 class BoxMesh(CoarseMesh):
@@ -20,19 +31,24 @@ class BoxMesh(CoarseMesh):
         self.edges, self.coarse, self.axes = list(edges), tuple(coarse), tuple(axes)
         self.fine = tuple(len(planes) - 1 for planes in edges)
         self.cuts = [np.arange(c + 1) * f // c for c, f in zip(coarse, self.fine, strict=True)]
-        cell, index = CUBES[len(edges)], grid_indices(coarse)
-        self.index = index[bisection_order(index.astype(float))]
+        self._order = order = grid_order(coarse)
+        self._element_at = np.empty(coarse, order.dtype, order="F")
+        self._element_at.T.flat[order] = np.arange(len(order), dtype=order.dtype)
+        self.index = index = Table(len(order), lambda rows: _unravel(order[rows], coarse))
 
-        planes = [count + 1 for count in coarse]
-        at = grid_indices(planes).T
-        vertices = np.column_stack([e[c[i]] for e, c, i in zip(edges, self.cuts, at, strict=True)])
-        cells = (self.index[:, None] + cell.corners) @ np.cumprod([1, *planes[:-1]])
-        counts = np.column_stack(
-            [np.diff(c)[i] for c, i in zip(self.cuts, self.index.T, strict=True)]
+        cell, corners = CUBES[len(edges)], [count + 1 for count in coarse]
+        planes = [along[cuts] for along, cuts in zip(edges, self.cuts, strict=True)]
+        vertices = Table(prod(corners), lambda rows: _pick(planes, _unravel(rows, corners)))
+        cells = Table(len(order), lambda rows: _ravel(index[rows, None] + cell.corners, corners))
+        # An axis has elements of at most two widths, and every combination of widths occurs.
+        widths, labels = zip(
+            *(np.unique(np.diff(cuts), return_inverse=True) for cuts in self.cuts), strict=True
         )
-        lattice_index = label_rows(counts)
-        examples = np.unique(lattice_index, return_index=True)[1]
-        lattices = [lattice_of(cell, tuple(counts[example].tolist())) for example in examples]
+        choices = [len(along) for along in widths]
+        lattices = [
+            lattice_of(cell, tuple(n)) for n in _pick(widths, grid_indices(choices)).tolist()
+        ]
+        lattice_index = Table(len(order), lambda rows: _ravel(_pick(labels, index[rows]), choices))
         super().__init__(vertices, cells, lattices, lattice_index)
 
         self.sides = self.geometric_sides()
@@ -72,25 +88,142 @@ class BoxMesh(CoarseMesh):
             points = points[:, self.axes]  # without the axes that were dropped
         return super().own_coordinates(points)
 
-    def patch_sizes(self, layers: int) -> Integers:
-        last = np.minimum(self.index + layers, np.array(self.coarse) - 1)
-        return (last - np.maximum(self.index - layers, 0) + 1).prod(axis=1)
+    def star(self, vertex: int) -> Integers:
+        elements = self._stars[vertex]
+        return elements[elements >= 0]
+
+    def neighbourhoods(self, elements: Integers, layers: int) -> csr_array:
+        first, widths = self._windows(self.index[elements], layers)
+        sizes = widths.prod(axis=1)
+        places, index = ranges(0 * sizes, sizes), []
+        for start, width in zip(first.T, widths.T, strict=True):
+            places, step = np.divmod(places, width.repeat(sizes))
+            index.append(start.repeat(sizes) + step)
+        entries = (np.ones(len(places), bool), self._element_at[tuple(index)], offsets_of(sizes))
+        return csr_array(entries, (len(elements), self.size))
+
+    def patch_sizes(self, layers: int, span: slice = slice(None)) -> Integers:
+        return self._windows(_unravel(self._order[span], self.coarse), layers)[1].prod(axis=1)
+
+    def node_counts(self) -> tuple[Integers, Integers]:
+        cells = [np.diff(cuts) for cuts in self.cuts]
+        inner = self._products([along - 1 for along in cells])
+        return self._products([np.append(n[0] + 1, n[1:]) for n in cells]) - inner, inner
+
+    def geometric_sides(self) -> dict[str, Integers]:
+        places = self._places[self.facet_entity]
+        return {
+            name + end: np.flatnonzero(places[:, axis] == place)
+            for name, axis in self.variables.items()
+            for end, place in (("min", _LOW), ("max", _HIGH))
+        }
 
     @cached_property
-    def positions(self) -> Floats:
+    def bounds(self) -> Floats:
+        return np.array([edges[[0, -1]] for edges in self.edges]).T
+
+    @cached_property
+    def first_entities(self) -> Integers:
+        # The order never steps back along all axes at once. So an element's low entities have
+        # been met before, unless they are on the box's low sides.
+        return offsets_of(self._products([2 + (np.arange(count) == 0) for count in self.coarse]))
+
+    @cached_property
+    def entities(self) -> Rows:
+        # For each set of low sides that an element may lie on, its new entities are counted off.
+        on_low, places = self.cell.corners[:, None] > 0, self._places
+        counted = np.empty((len(on_low), len(places)), np.int64)
+        is_new = (on_low | (places != _LOW)).all(axis=2)
+        counted[:, _ravel(places, [3] * self.dimension)] = is_new.cumsum(axis=1) - 1
+
+        def compute(elements: Integers) -> Integers:
+            index = self.index[elements, None]
+            is_met = (places == _LOW) & (index > 0)
+            first, there = index - is_met, np.where(is_met, _HIGH, places)
+            start = self.first_entities[self._element_at[tuple(first.T)].T]
+            sides = _ravel(first == 0, [2] * self.dimension)
+            return start + counted[sides, _ravel(there, [3] * self.dimension)]
+
+        return Table(self.size, compute)
+
+    @cached_property
+    def valence(self) -> Rows:
+        def compute(entities: Integers) -> Integers:
+            index, places = self._find(entities)
+            return (1 + ((places == _HIGH) & (index + 1 < self.coarse))).prod(axis=1)
+
+        return Table(self.first_entities[-1], compute)
+
+    @cached_property
+    def entity_sizes(self) -> Rows:
+        def compute(entities: Integers) -> Integers:
+            index, places = self._find(entities)
+            cells = _pick(self.cuts, index + 1) - _pick(self.cuts, index)
+            return np.where(places == _ALONG, cells - 1, 1).prod(axis=1)
+
+        return Table(self.first_entities[-1], compute)
+
+    @cached_property
+    def kinds(self) -> Rows:
+        return self.lattice_index
+
+    @cached_property
+    def centres(self) -> Rows:
+        return Table(self.size, lambda rows: self.vertices[self.cells[rows]].mean(axis=1))
+
+    @cached_property
+    def positions(self) -> Rows:
         # Counted in fine cells, so that the cut with the fewest nodes is taken.
-        return self.index * (np.array(self.fine) / self.coarse)
+        return Table(self.size, lambda rows: self.index[rows] * np.divide(self.fine, self.coarse))
+
+    @cached_property
+    def reading_place(self) -> Integers:
+        return self._order
 
     def grid_nodes(self, element: int) -> tuple[Integers, ...]:
         """The index of each of the element's nodes in an array [z, y, x] of all fine nodes."""
         first = [cuts[index] for cuts, index in zip(self.cuts, self.index[element], strict=True)]
         return tuple((self.lattice(element).nodes + first).T[::-1])
 
+    def _boundary_facets(self) -> tuple[Integers, Integers]:
+        keys, count = [], len(self.cell.entities)
+        for facet in self.cell.facets:
+            side = tuple((0, -1, slice(None))[place] for place in self._places[facet])
+            keys.append(np.ravel(self._element_at[side]).astype(np.int64) * count + facet)
+        return np.divmod(np.sort(np.concatenate(keys)), count)
+
+    def _find(self, entities: Integers) -> tuple[Integers, Integers]:
+        """The index of each entity's first element, and the entity's place in that element."""
+        elements = self.first_elements(entities)
+        local = (self.entities[elements] == entities[:, None]).argmax(axis=1)
+        return self.index[elements], self._places[local]
+
+    def _windows(self, index: Integers, layers: int) -> tuple[Integers, Integers]:
+        """The first index of N^layers of the elements at `index`, and its widths."""
+        first = np.maximum(index - layers, 0)
+        return first, np.minimum(index + layers + 1, self.coarse) - first
+
+    def _products(self, factors: Sequence[Integers]) -> Integers:
+        """For all elements, the product over the axes of `factors[axis][index]`."""
+        return reduce(np.multiply.outer, factors[::-1]).ravel()[self._order]
+
     @cached_property
-    def _element_at(self) -> Integers:
-        elements = np.empty(self.coarse, np.int64)
-        elements[tuple(self.index.T)] = np.arange(self.size)
-        return elements
+    def _places(self) -> Integers:
+        """Where each entity of the cell lies, [entity, axis]."""
+        corners = [self.cell.corners[list(entity)] for entity in self.cell.entities]
+        return np.array([np.where(np.ptp(c, axis=0), _ALONG, c[0]) for c in corners])
+
+    @cached_property
+    def _stars(self) -> Table:
+        """The ascending elements around each vertex, after a -1 for each that is outside."""
+
+        def compute(vertices: Integers) -> Integers:
+            index = _unravel(vertices, np.add(self.coarse, 1))[:, None] - self.cell.corners
+            inside = index.clip(0, np.subtract(self.coarse, 1))
+            elements = self._element_at[tuple(inside.T)].T
+            return np.sort(np.where((index == inside).all(axis=2), elements, -1), axis=1)
+
+        return Table(len(self.vertices), compute)
 
     @cached_property
     def _widths(self) -> list[list[Floats]]:
@@ -104,3 +237,18 @@ class BoxMesh(CoarseMesh):
             widths[order] = (np.bincount(group, widths[order]) / np.bincount(group))[group]
             slabs.append(np.split(widths, cuts[1:-1]))
         return slabs
+
+
+def _ravel(index: NDArray[Any], counts: Sequence[int]) -> Integers:
+    """The place of `index` [..., axis] in a grid, with x running fastest."""
+    return index @ np.cumprod([1, *counts[:-1]])
+
+
+def _unravel(places: Integers, counts: Sequence[int] | Integers) -> Integers:
+    """The inverse of `_ravel`."""
+    return np.column_stack(np.unravel_index(places, tuple(counts), order="F"))
+
+
+def _pick(by_axis: Sequence[NDArray[Any]], index: Integers) -> NDArray[Any]:
+    """`by_axis[axis][index[row, axis]]` as [row, axis]."""
+    return np.column_stack([along[at] for along, at in zip(by_axis, index.T, strict=True)])

@@ -1,4 +1,4 @@
-"""The coarse mesh T_H: its topology, which every rank holds whole."""
+"""The coarse mesh T_H: its elements and their topology."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,51 +12,36 @@ from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.geometry.ordering import reading_order
 from lod_hpc.geometry.shape import Shape
+from lod_hpc.geometry.table import Rows
 from lod_hpc.support.arrays import AXES, Flags, Floats, Integers, label_rows
 
 
 class CoarseMesh(ABC):
     """Elements, and the vertices, edges and faces (all called entities) that they share.
 
-    Boundary facet f is entity `facet_entity[f]` of element `facet_element[f]`. `sides` divides
-    these facets among names, and `aliases` holds further names for sets of them.
+    Entities are numbered as the elements first meet them, so a run of elements owns a run.
+    Boundary facet f is entity `facet_entity[f]` of element `facet_element[f]`, which ascends.
+    `sides` divides these facets among names, and `aliases` holds further names for sets of them.
+
+    The topology here is found from the whole list of `cells`. A box knows its own by formulas.
     """
 
     def __init__(
-        self,
-        vertices: Floats,
-        cells: Integers,
-        lattices: Sequence[Lattice],
-        lattice_index: Integers,
+        self, vertices: Rows, cells: Rows, lattices: Sequence[Lattice], lattice_index: Rows
     ) -> None:
         self.cell: Cell = lattices[0].cell
         self.dimension, self.size = self.cell.dimension, len(cells)
         self.vertices, self.cells = vertices, cells
         self.lattices, self.lattice_index = lattices, lattice_index
         self.fewest_cells = min(min(lattice.counts) for lattice in lattices)  # on a coarse edge
-        self.bounds = np.array([vertices.min(axis=0), vertices.max(axis=0)])
-        self.entities = self._number_entities()
-        self.valence = np.bincount(self.entities.ravel())
-        self.entity_sizes = np.empty(len(self.valence), np.int64)
-        sizes = np.array([lattice.entity_sizes for lattice in lattices])
-        self.entity_sizes[self.entities] = sizes[lattice_index]
-
-        self.facet_element, place = np.nonzero(
-            self.valence[self.entities[:, self.cell.facets]] == 1
-        )
-        self.facet_entity = np.array(self.cell.facets)[place]
+        self.facet_element, self.facet_entity = self._boundary_facets()
         self.sides: dict[str, Integers] = {}
         self.aliases: dict[str, Integers] = {}
         self.regions: Integers | None = None
         self.region_names: dict[str, int] = {}
         self.axis_names = tuple(AXES[: self.dimension])  # as the user's file has them
         self.variables = {name: axis for axis, name in enumerate(AXES[: self.dimension])}
-
-        # Elements of one kind number their rims alike.
-        ranks = cells.argsort(axis=1).argsort(axis=1)
-        self.kinds = label_rows(np.column_stack([ranks, lattice_index]))
-        examples = np.unique(self.kinds, return_index=True)[1]
-        self._rim_offsets = [self.lattice(e).rim_offsets(ranks[e]) for e in examples]
+        self._rim_offsets: dict[int, Integers] = {}
 
     @abstractmethod
     def shape(self, element: int) -> Shape:
@@ -89,26 +74,82 @@ class CoarseMesh(ABC):
 
     def rim_offsets(self, element: int) -> Integers:
         """The place of each rim node among the nodes of its entity."""
-        return self._rim_offsets[self.kinds[element]]
+        if (kind := self.kinds[element]) not in self._rim_offsets:
+            ranks = self.cells[element].argsort().argsort()
+            self._rim_offsets[kind] = self.lattice(element).rim_offsets(ranks)
+        return self._rim_offsets[kind]
 
     def rim_entities(self, element: int) -> Integers:
         """The entity in which each rim node lies."""
         return self.entities[element][self.lattice(element).entity_of_rim]
 
+    def first_elements(self, entities: Integers) -> Integers:
+        """The first of the elements around each of `entities`."""
+        return np.searchsorted(self.first_entities, entities, side="right") - 1
+
+    def node_counts(self) -> tuple[Integers, Integers]:
+        """For all elements, the rim nodes that no earlier one has, and the inner nodes."""
+        sizes = self.entity_sizes[:]
+        inner = sizes[self.first_entities[1:] - 1]
+        return np.add.reduceat(sizes, self.first_entities[:-1]) - inner, inner
+
     @cached_property
-    def centres(self) -> Floats:
+    def bounds(self) -> Floats:
+        """The lowest and the highest corner of the bounding box."""
+        return np.array([np.min(self.vertices, axis=0), np.max(self.vertices, axis=0)])
+
+    @cached_property
+    def entities(self) -> Rows:
+        """[element, its entity], of which the last is its interior."""
+        labels = np.empty((self.size, len(self.cell.entities)), np.int64)
+        sizes, used = np.array([len(entity) for entity in self.cell.entities]), 0
+        for size in np.unique(sizes):
+            (alike,) = np.nonzero(sizes == size)
+            corners = np.array([self.cell.entities[entity] for entity in alike])
+            found = label_rows(np.sort(self.cells[:, corners], axis=2).reshape(-1, size))
+            labels[:, alike] = used + found.reshape(self.size, -1)
+            used += found.max() + 1
+        first = np.unique(labels, return_index=True)[1]
+        return np.argsort(np.argsort(first))[labels]
+
+    @cached_property
+    def first_entities(self) -> Integers:
+        """Element K is the first to meet the entities from `first_entities[K]` up to `[K + 1]`."""
+        return np.append(0, self.entities[:, -1] + 1)
+
+    @cached_property
+    def valence(self) -> Rows:
+        """The number of elements around each entity."""
+        return np.bincount(np.ravel(self.entities))
+
+    @cached_property
+    def entity_sizes(self) -> Rows:
+        """The number of fine nodes inside each entity."""
+        sizes = np.empty(len(self.valence), np.int64)
+        by_lattice = np.array([lattice.entity_sizes for lattice in self.lattices])
+        sizes[self.entities] = by_lattice[self.lattice_index]
+        return sizes
+
+    @cached_property
+    def kinds(self) -> Rows:
+        """Elements of one kind number their rims alike."""
+        ranks = np.argsort(self.cells, axis=1).argsort(axis=1)
+        return label_rows(np.column_stack([ranks, self.lattice_index]))
+
+    @cached_property
+    def centres(self) -> Rows:
         """The mean of each element's corners."""
         return self.vertices[self.cells].mean(axis=1)
 
     @property
-    def positions(self) -> Floats:
+    def positions(self) -> Rows:
         """Where the elements lie for the purpose of dissection."""
         return self.centres
 
     @cached_property
     def reading_place(self) -> Integers:
         """An order of the elements that shifted patches have in common."""
-        return reading_order(self.centres)
+        return reading_order(self.centres[:])
 
     @cached_property
     def facet_vertices(self) -> Integers:
@@ -119,9 +160,10 @@ class CoarseMesh(ABC):
 
     @cached_property
     def stars(self) -> csr_array:
-        """The elements around each vertex, [vertex, element]."""
-        rows = np.arange(0, self.cells.size + 1, self.cells.shape[1])
-        return csr_array((np.ones(self.cells.size, bool), self.cells.ravel(), rows)).T.tocsr()
+        """The elements around all vertices, [vertex, element]."""
+        corners = np.ravel(self.cells)
+        rows = np.arange(0, len(corners) + 1, self.cells.shape[1])
+        return csr_array((np.ones(len(corners), bool), corners, rows)).T.tocsr()
 
     def star(self, vertex: int) -> Integers:
         """The elements around one vertex."""
@@ -141,20 +183,22 @@ class CoarseMesh(ABC):
 
     def grown(self, chosen: Flags, layers: int) -> Flags:
         """The `chosen` elements, and those within `layers` of them."""
+        grown, front = chosen.copy(), np.flatnonzero(chosen)
         for _ in range(layers):
-            before, chosen = chosen, self.stars.T @ (self.stars @ chosen)
-            if (chosen == before).all():
+            near = np.unique(self.neighbourhoods(front, 1).indices)
+            if not len(front := near[~grown[near]]):
                 break
-        return chosen
+            grown[front] = True
+        return grown
 
-    def patch_sizes(self, layers: int) -> Integers:
-        """About how many elements there are in N^layers of each element."""
+    def patch_sizes(self, layers: int, span: slice = slice(None)) -> Integers:
+        """About how many elements there are in N^layers of each element in `span`."""
         if layers >= self.size:
-            return np.full(self.size, self.size)
+            return np.full(self.size, self.size)[span]
         # They serve estimates only, so on a large mesh one element stands for those next to it.
         step = self.size // 500 + 1
         sizes = np.diff(self.neighbourhoods(np.arange(0, self.size, step), layers).indptr)
-        return sizes.repeat(step)[: self.size]
+        return sizes.repeat(step)[: self.size][span]
 
     def parts(self) -> Integers:
         """The connected part of the domain that each element is in."""
@@ -174,15 +218,6 @@ class CoarseMesh(ABC):
     def _neighbours(self) -> csr_array:
         return (self.stars.T @ self.stars).tocsr()
 
-    def _number_entities(self) -> Integers:
-        """[element, its entity], numbered as first met, so a run of elements owns a run."""
-        labels = np.empty((self.size, len(self.cell.entities)), np.int64)
-        sizes, used = np.array([len(entity) for entity in self.cell.entities]), 0
-        for size in np.unique(sizes):
-            (alike,) = np.nonzero(sizes == size)
-            corners = np.array([self.cell.entities[entity] for entity in alike])
-            found = label_rows(np.sort(self.cells[:, corners], axis=2).reshape(-1, size))
-            labels[:, alike] = used + found.reshape(self.size, -1)
-            used += found.max() + 1
-        first = np.unique(labels, return_index=True)[1]
-        return np.argsort(np.argsort(first))[labels]
+    def _boundary_facets(self) -> tuple[Integers, Integers]:
+        elements, place = np.nonzero(self.valence[self.entities[:, self.cell.facets]] == 1)
+        return elements, np.array(self.cell.facets)[place]

@@ -1,8 +1,10 @@
 """Orders of points that depend on where they lie, not on how they were numbered."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from lod_hpc.support.arrays import Floats, Integers, label_rows
+from lod_hpc.support.arrays import Floats, Integers, label_rows, offsets_of
 
 
 def snapped(points: Floats) -> Floats:
@@ -17,14 +19,28 @@ def reading_order(points: Floats) -> Integers:
 
 def bisection_order(points: Floats) -> Integers:
     """The points by recursive bisection, so that any run of them is a compact region."""
-    points = snapped(points)
-    order, count = np.argsort(reading_order(points)), len(points)
-    cuts = np.array([0, count])
-    while len(cuts) <= count:
-        starts, sizes = cuts[:-1], np.diff(cuts)
-        here = points[order]
-        extent = np.maximum.reduceat(here, starts) - np.minimum.reduceat(here, starts)
-        along = here[np.arange(count), np.repeat((extent // 1024).argmax(axis=1), sizes)]
-        order = order[np.lexsort([along, np.repeat(starts, sizes)])]
-        cuts = np.union1d(cuts, starts + sizes // 2)
+    order = np.argsort(reading_order(points))
+    return order[_bisect(snapped(points)[order].T.astype(np.int32))]
+
+
+def grid_order(counts: Sequence[int]) -> Integers:
+    """The `bisection_order` of the indices of a grid, at a fraction of its time and memory."""
+    ticks = snapped(np.arange(max(counts), dtype=float)[:, None])[:, 0].astype(np.int32)
+    return _bisect(ticks[np.indices(tuple(counts)[::-1], np.int32).reshape(len(counts), -1)[::-1]])
+
+
+def _bisect(points: Integers) -> Integers:
+    """Halve the `points` [axis, point] along their longest axis, again and again."""
+    count = points.shape[1]
+    order, sizes = np.arange(count, dtype=np.int32), np.array([count])
+    while len(sizes) < count:
+        starts = offsets_of(sizes)[:-1]
+        extent = np.maximum.reduceat(points, starts, 1) - np.minimum.reduceat(points, starts, 1)
+        keys, longest = np.repeat(starts << 31, sizes), (extent // 1024).argmax(axis=0)
+        for axis, along in enumerate(points):
+            keys += along * np.repeat(longest == axis, sizes)
+        moves = np.argsort(keys, kind="stable")
+        order, points = order.take(moves), points.take(moves, axis=1)
+        sizes = np.column_stack([sizes // 2, sizes - sizes // 2]).ravel()
+        sizes = sizes[sizes > 0]
     return order

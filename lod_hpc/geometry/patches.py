@@ -6,7 +6,8 @@ import numpy as np
 
 from lod_hpc.algebra.dissection import Dissection
 from lod_hpc.geometry.mesh import CoarseMesh
-from lod_hpc.support.arrays import Flags, Integers, offsets_of
+from lod_hpc.geometry.table import Rows
+from lod_hpc.support.arrays import Integers, offsets_of
 
 
 class Patch:
@@ -16,7 +17,7 @@ class Patch:
     """
 
     def __init__(
-        self, mesh: CoarseMesh, members: Integers, fixed: Flags, free_rim: bool = False
+        self, mesh: CoarseMesh, members: Integers, fixed: Rows, free_rim: bool = False
     ) -> None:
         self.mesh = mesh
         self.members = members[np.argsort(mesh.reading_place[members])]

@@ -18,22 +18,27 @@ from lod_hpc.geometry.cells import CELLS
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.unstructured import UnstructuredMesh
 from lod_hpc.offline import defaults, memory
-from lod_hpc.parallel.partition import Partition, balanced_cuts
+from lod_hpc.parallel.partition import balanced
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.problem.firedrake_meshes import mesh_data
 from lod_hpc.problem.grid import Grid
+from lod_hpc.support.arrays import Floats
 
 MeshLike: TypeAlias = Box | fd.MeshGeometry | HierarchyBase | str | os.PathLike[str]
 
 
 def distribute(mesh: CoarseMesh, layers: int, ranks: Ranks) -> Grid:
-    """Balance the time of condensing an element and of solving its patch, in flops."""
-    cells = np.array([len(lattice.cells) for lattice in mesh.lattices], float)[mesh.lattice_index]
-    members, dimension = mesh.patch_sizes(layers), mesh.dimension
-    # Nested dissection costs the cube of the separator, and the rest grows with the size.
-    separator = (members * cells) ** (1 - 1 / dimension)
-    costs = 4e4 * dimension * cells + 1e7 + 2e5 * members + [0, 12, 4][dimension - 1] * separator**3
-    return Grid(mesh, Partition(ranks, balanced_cuts(costs, ranks.size)))
+    """Balance the time of condensing an element and of solving its patch, in flops. Collective."""
+    counts, dimension = np.array([len(a.cells) for a in mesh.lattices], float), mesh.dimension
+
+    def costs_of(span: slice) -> Floats:
+        cells, members = counts[mesh.lattice_index[span]], mesh.patch_sizes(layers, span)
+        # Nested dissection costs the cube of the separator, and the rest grows with the size.
+        separator = (members * cells) ** (1 - 1 / dimension)
+        dissection = [0, 12, 4][dimension - 1] * separator**3
+        return 4e4 * dimension * cells + 1e7 + 2e5 * members + dissection
+
+    return Grid(mesh, balanced(ranks, mesh.size, costs_of))
 
 
 def refinement_of(hierarchy: HierarchyBase, refinement: Counts | None) -> int:

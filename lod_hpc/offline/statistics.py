@@ -18,7 +18,7 @@ def statistics(grid: Grid, profile: Profile) -> dict[str, Any]:
         "peak_memory_bytes": _peak_memory(),
         "bytes_sent": ranks.bytes_sent,
     }
-    by_rank, times = ranks.comm.allgather(mine), ranks.comm.allgather(profile.seconds)
+    by_rank, times = ranks.allgather(mine), ranks.allgather(profile.seconds)
     counts = ranks.sum([profile.counts[name] for name in _COUNTS]).astype(int).tolist()
     flops = ranks.sum([profile.flops[phase] for phase in _PHASES]).tolist()
     return {

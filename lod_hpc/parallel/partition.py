@@ -1,5 +1,7 @@
 """Who owns what: each rank has one contiguous run of elements, or of unknowns."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lod_hpc.parallel.ranks import Ranks
@@ -26,7 +28,10 @@ class Partition:
         return dict(zip(ranks.tolist(), np.split(order, starts)[1:], strict=True))
 
 
-def balanced_cuts(costs: Floats, ranks: int) -> Integers:
-    """Cut the items into runs of about equal cost."""
-    middles = np.cumsum(costs) - costs / 2
-    return np.searchsorted(middles, np.linspace(0, costs.sum(), ranks + 1))
+def balanced(ranks: Ranks, size: int, costs_of: Callable[[slice], Floats]) -> Partition:
+    """Runs of about equal cost, for which each rank weighs an equal share. Collective."""
+    costs = costs_of(Partition(ranks, np.arange(ranks.size + 1) * size // ranks.size).span)
+    ends = np.append(0, np.cumsum(ranks.concatenate(costs.sum(keepdims=True))))
+    middles = ends[ranks.rank] + np.cumsum(costs) - costs / 2
+    below = np.searchsorted(middles, np.linspace(0, ends[-1], ranks.size + 1))
+    return Partition(ranks, ranks.sum(below).astype(np.int64))

@@ -11,8 +11,10 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from lod_hpc.errors import LodError, SolverError
+from lod_hpc.support.arrays import offsets_of
 
 Message = TypeVar("Message")
+_WORD = 8  # bytes
 _KEY = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, ranks: ranks.free())
 
 
@@ -45,7 +47,24 @@ class Ranks:
 
     def concatenate(self, values: np.ndarray) -> np.ndarray:
         """The arrays of all ranks end to end, on every rank."""
-        return np.concatenate(self.comm.allgather(values))
+        return np.concatenate(self.allgather(values))
+
+    def allgather(self, message: Message) -> list[Message]:
+        """The message of each rank, on every rank."""
+        if self.size == 1:
+            return [message]
+        # `comm.allgather` would send from every rank to every rank, where MPI takes log P steps.
+        packed = pickle.dumps(message, protocol=5)
+        packed += bytes(-len(packed) % _WORD)
+        counts = np.empty(self.size, np.int64)
+        self.comm.Allgather(np.array([len(packed) // _WORD], np.int64), counts)
+        self.bytes_sent += len(packed)
+        starts = offsets_of(counts)
+        if starts[-1] >= 2**31:  # beyond MPI's counts
+            return self.comm.allgather(message)
+        words = np.empty(starts[-1], np.int64)
+        self.comm.Allgatherv(np.frombuffer(packed, np.int64), (words, counts))
+        return [pickle.loads(part.data) for part in np.split(words, starts[1:-1])]
 
     def exchange(self, outgoing: Mapping[int, Message]) -> dict[int, Message]:
         """Send each message to its rank. Returns those sent here, in the order of their ranks."""

@@ -10,11 +10,12 @@ from lod_hpc.correctors.starts import Lifts
 from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Constant, Field, check_scalar
 from lod_hpc.geometry.boundary import Side, closure, named_facets
+from lod_hpc.geometry.table import Rows
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.data import Data, as_field
 from lod_hpc.problem.domain import Domain
-from lod_hpc.support.arrays import Flags, Floats, Integers, join, offsets_of
+from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
 
 # Values for all sides, or by side. Firedrake's DirichletBC objects name their own sides.
 BoundaryData: TypeAlias = (
@@ -121,7 +122,7 @@ class DirichletData:
         return dict(zip(elements, np.split(values, starts[1:]), strict=False))
 
     def _add_piece(
-        self, on: Flags, field: Field, elements: Sequence[int], sums: Sequence[Floats]
+        self, on: Rows, field: Field, elements: Sequence[int], sums: Sequence[Floats]
     ) -> None:
         domain = self._domain
         nodes = [np.flatnonzero(on[domain.mesh.rim_entities(element)]) for element in elements]

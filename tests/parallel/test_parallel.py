@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 from lod_hpc import MultiscaleSpace
-from lod_hpc.parallel.partition import balanced_cuts
+from lod_hpc.parallel.partition import balanced
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +21,7 @@ def runs(tmp_path_factory):
     found = {}
     for ranks in (1, 3):
         folder = tmp_path_factory.mktemp("ranks")
-        done = launch(ranks, Path(__file__).parents[1] / "support/on_any_ranks.py", cwd=folder)
+        done = launch(ranks, Path(__file__).parents[1] / "helpers/on_any_ranks.py", cwd=folder)
         assert (done.returncode, done.stderr) == (0, "")
         found[ranks] = json.loads(done.stdout) | {"folder": folder}
     return found
@@ -59,7 +60,10 @@ def test_a_space_stored_by_three_ranks_loads_on_one(runs):
 
 @given(st.lists(st.floats(1, 100), min_size=1, max_size=50), st.integers(1, 20))
 def test_no_rank_gets_more_than_its_share_and_one_element(costs, ranks):
-    cuts = balanced_cuts(np.array(costs), ranks)
+    shares = np.split(np.array(costs), np.arange(1, ranks) * len(costs) // ranks)
+    collectives = {"concatenate": lambda _: [share.sum() for share in shares], "sum": np.asarray}
+    each = [SimpleNamespace(rank=rank, size=ranks, **collectives) for rank in range(ranks)]
+    cuts = sum(balanced(one, len(costs), np.array(costs).__getitem__).cuts for one in each)
     assert (cuts[0], cuts[-1]) == (0, len(costs)) and np.all(np.diff(cuts) >= 0)
     loads = np.diff(np.append(0, np.cumsum(costs))[cuts])
     assert loads.max() <= sum(costs) / ranks + max(costs) + 1e-9
