@@ -57,7 +57,7 @@ def closure(mesh: CoarseMesh, facets: Integers) -> Table:
 
 
 class Boundary:
-    """The Dirichlet `sides`. `is_dirichlet` is by facet, `fixed` by entity, `touched` by element."""
+    """The Dirichlet `sides`. `is_dirichlet` flags facets, `fixed` entities, `touched` elements."""
 
     def __init__(self, mesh: CoarseMesh, names: Side | Iterable[Side]) -> None:
         named = named_facets(mesh, [names] if isinstance(names, Side) else names)

@@ -1,6 +1,7 @@
 """Prints results that must not depend on the ranks, and writes into the current folder."""
 
 import json
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ import lod_hpc
 from lod_hpc import Box, MultiscaleSpace
 from lod_hpc.offline import system
 
+warnings.filterwarnings("ignore", "the estimated error is", lod_hpc.LodWarning)
 POINTS = np.random.default_rng(0).random((4, 2))
 
 
