@@ -1,0 +1,109 @@
+"""On seeded random problems, an estimate tells the truth, or the run warns or refuses."""
+
+import os
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from judge import Judge
+from scipy.ndimage import gaussian_filter
+
+from lod_hpc import Box, LodWarning, MultiscaleSpace, SolverError, solve_to_tolerance
+
+# More of them: LOD_HPC_SEEDS=0:1000 ./run pytest tests/online/test_honest_estimates.py
+SEEDS = range(*map(int, os.environ.get("LOD_HPC_SEEDS", "0:24").split(":")))
+GRIDS = [(96,), (32, 32), (40, 24), (32, 32), "triangles", (8, 8, 16)]
+
+
+def pattern(random, shape):
+    """Exponents between 0 and 1: smooth, in two phases, in layers, or in blocks."""
+    noise = gaussian_filter(random.normal(size=shape), random.uniform(0.5, 2))
+    kind = random.integers(4)
+    if kind == 1:
+        return (noise > np.quantile(noise, random.uniform(0.2, 0.8))) * 1.0
+    if kind == 2:
+        return np.broadcast_to(random.random(shape[-1]) < 0.4, shape) * 1.0
+    if kind == 3:
+        return np.kron(random.random(np.array(shape) // 8) < 0.4, np.ones([8] * len(shape)))
+    return (noise - noise.min()) / np.ptp(noise)
+
+
+def coefficient(random, shape):
+    """A as the user gives it, and as matrices."""
+    contrast, identity = 10 ** random.uniform(0, 14), np.eye(len(shape))
+    values = 10 ** random.uniform(-8, 8) * contrast ** pattern(random, shape)
+    kind = random.integers(4) if len(shape) > 1 else 0
+    if kind < 2:
+        return values, values[..., None, None] * identity
+    if kind == 2:
+        diagonal = np.stack([values, *[np.full(shape, values.min())] * (len(shape) - 1)], axis=-1)
+        return diagonal, diagonal[..., None] * identity
+    fibre = random.normal(size=len(shape))
+    matrices = values[..., None, None] * (
+        identity + 10 ** random.uniform(0, 2) * np.outer(fibre, fibre)
+    )
+    return matrices, matrices
+
+
+def problem(seed):
+    """A space with every parameter open, the data of a solve, and the map to its true error."""
+    random, grid = np.random.default_rng(seed), GRIDS[seed % len(GRIDS)]
+    triangles = grid == "triangles"
+    cells = (24, 24) if triangles else grid
+    size = (
+        np.ones(2)
+        if triangles
+        else np.array(cells) * 10 ** random.uniform(-3, 3) * 3 ** random.random(len(cells))
+    )
+    given, matrices = coefficient(random, cells[::-1])
+    judge = Judge(matrices, size, triangles)
+
+    sides = [axis + end for axis in "xyz"[: len(cells)] for end in ("min", "max")]
+    held = [sides, sides[:2], sides[-1:], []][random.integers(4)]
+    fixed, data = np.full(len(judge.nodes), np.nan, np.longdouble), {}
+    for side in held:
+        fixed[judge.side(side)] = 0
+    source = [np.ones, np.zeros, lambda shape: random.normal(size=shape)][random.integers(3)](
+        cells[::-1]
+    )
+    if len(held) in (1, 2) and not source.any():
+        data["dirichlet"] = {held[0]: 3.0}
+        fixed[judge.side(held[0])] = 3
+    elif held and not source.any():
+        data["dirichlet"] = lambda *x: (x[0] / size[0]) ** 2
+        fixed += (judge.nodes[:, 0] / size[0]) ** 2
+    if not held:
+        source = source - source.mean()
+    load = judge.load(source)
+    if len(held) < 2:
+        data["neumann"] = {"xmin": matrices.max() * 1e-6} if held else {"xmin": 1, "xmax": -1}
+        load += sum(flux * judge.side_load(side) for side, flux in data["neumann"].items())
+    data["source"] = source if np.ptp(source) else source.flat[0]
+    exact = judge.solve(load, fixed)
+
+    def true_error(solution):
+        nodal = solution.array()
+        if triangles:
+            nodal = nodal[np.lexsort(np.rint(24 * nodal[:, :2]).T), 2]
+        return np.sqrt(judge.energy(nodal.ravel() - exact) / judge.energy(exact))
+
+    mesh = fd.UnitSquareMesh(3, 3) if triangles else Box(size=size.tolist())
+    return MultiscaleSpace(mesh, given, dirichlet_sides=held, build=False), data, true_error
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_an_estimate_and_a_tolerance_are_true_or_disowned(seed):
+    space, data, true_error = problem(seed)
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=LodWarning) as warned:
+            solution = space.solve(**data)
+            warned.clear()
+            estimate, error = solution.estimate().error, true_error(solution)
+        # Below 1e-13, what is measured is the round-off in the judge's own data.
+        assert warned or max(error, estimate) < 1e-13 or error / 1.5 < estimate < 1.5 * error
+        tolerance = 10.0 ** -(2 + seed % 5)
+        assert true_error(solve_to_tolerance(space, tolerance=tolerance, **data)) < tolerance
+    except SolverError as refusal:
+        low, high = space.plan.domain.extremes
+        assert high > 1e9 * low and "contrast" in str(refusal)
