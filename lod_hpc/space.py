@@ -343,7 +343,7 @@ class MultiscaleSpace:
 
     def coarse_matrix(self) -> csr_array:
         """The whole Galerkin matrix, on every rank. Its rows go element by element."""
-        upper = vstack(self._domain.ranks.comm.allgather(self._model().system.upper()))
+        upper = vstack(self._domain.ranks.allgather(self._model().system.upper()))
         return csr_array(upper + triu(upper, 1).T)
 
     @property

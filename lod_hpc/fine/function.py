@@ -55,7 +55,9 @@ class FineFunction(Field):
     def function(self) -> fd.Function:
         """The same function as a Firedrake Function on the fine mesh."""
         match = home(self.domain.grid)
-        return fd.Function(match.space, match.degrees_of_freedom(self.on), self.name)
+        function = fd.Function(match.space, name=self.name)
+        function.dat.data_wo[:] = match.degrees_of_freedom(self.on)  # which has no halo
+        return function
 
     def at(self, points: ArrayLike) -> Floats:
         """The values at `points` [point, axis] or at one point, the same on all ranks."""

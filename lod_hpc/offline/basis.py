@@ -26,13 +26,11 @@ class Basis:
         self.partition = Partition(domain.ranks, elements.first_columns[domain.partition.cuts])
         # Where each owned element's functions begin in this rank's part of a coarse vector.
         self.firsts = elements.first_columns[domain.partition.span] - self.partition.owned.start
-        touches = np.zeros(self.size + self.lifts, bool)
-        touches[join([block.columns for block in blocks], np.int64)] = True
-        touches[self.size :] = True
-        place = np.cumsum(touches) - 1
-        self.reach = np.flatnonzero(touches[: self.size])
-        self.places = [place[block.columns] for block in blocks]
-        self._own = place[self.partition.span]
+        reached = np.unique(join([block.columns for block in blocks], np.int64))
+        self.reach = reached[reached < self.size]
+        columns = np.append(self.reach, self.size + np.arange(self.lifts))
+        self.places = [np.searchsorted(columns, block.columns) for block in blocks]
+        self._own = np.searchsorted(columns, np.arange(*self.partition.span.indices(self.size)))
         self._scatter = Scatter(self.partition, self.reach)
 
     def weights(self, coefficients: Floats) -> Floats:

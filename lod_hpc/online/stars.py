@@ -43,11 +43,13 @@ class StarSolves:
         """The elements around each vertex whose first element is owned, with zero outer rim."""
         domain, layouts = self._domain, {}
         mesh, fixed = domain.mesh, domain.boundary.fixed
-        if not domain.boundary.sides and np.diff(mesh.stars.indptr).max() == mesh.size:
-            fixed = np.arange(len(fixed)) == 0  # a star that is the whole domain needs holding
         for vertex in np.unique(mesh.cells[domain.partition.span]):
             if mesh.star(vertex).min() in domain.owned:
-                star = Patch(mesh, mesh.star(vertex), fixed)
+                # A star that is the whole domain needs holding.
+                floats = not domain.boundary.sides and len(mesh.star(vertex)) == mesh.size
+                star = Patch(
+                    mesh, mesh.star(vertex), np.arange(len(fixed)) == 0 if floats else fixed
+                )
                 counts = self._elements.counts[star.members]
                 if (key := star.key + counts.tobytes()) not in layouts:
                     layouts[key] = Layout(star, counts)

@@ -40,7 +40,7 @@ def mesh_data(mesh: fd.MeshGeometry) -> MeshData:
     first, end = plex.getHeightStratum(1)
     marked = [[marker, *vertices_of(p)] for marker, p in marks("Face Sets") if first <= p < end]
     ranks = ranks_of(mesh.comm)
-    start = sum(ranks.comm.allgather(len(owned))[: ranks.rank])
+    start = sum(ranks.allgather(len(owned))[: ranks.rank])
     place = {point: index for index, point in enumerate(owned)}
     further = [
         [start + place[point], marker]

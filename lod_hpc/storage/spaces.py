@@ -31,7 +31,7 @@ def save_space(path: Path, model: CoarseModel) -> None:
     """Write the space. Collective."""
     domain, elements, blocks = model.plan.domain, model.elements, model.basis.blocks
     mesh_header, mesh_arrays = flatten_mesh(domain.mesh)
-    shapes = domain.ranks.comm.allgather(
+    shapes = domain.ranks.allgather(
         [values.shape[1:] for values in domain.coefficients.values()][:1]
     )
     described = model.plan.describe()
