@@ -132,7 +132,8 @@ def test_the_command_refuses_a_folder_that_is_not_shared_before_the_work():
 def test_a_script_is_refused_such_a_folder_and_ends_with_its_failing_rank():
     out, _ = finish(start("host1,host2", "-c", SCRIPT, LOCAL), status=7, seconds=100)
     assert out.count("host2 does not see") == 3 * 2
-    assert on("host1", f"find {LOCAL} -name '*.h5' -o -name '*.vtu' -o -name '*.log'") == ""
+    assert on("host1", f"ls -A {LOCAL}").split() == ["cache", "checkpoint", "tmp"]
+    assert on("host1", f"ls -A {LOCAL}/checkpoint").split() == ["lock"]
 
 
 def test_an_exception_on_one_rank_of_a_script_ends_the_job():
