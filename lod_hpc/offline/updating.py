@@ -189,7 +189,7 @@ def _new_matrix(
             return matrix
         numbers = _renumbered(np.arange(old.basis.size), old.elements, basis.elements)
         (remaining,) = np.nonzero(numbers >= 0)
-        entries = (np.ones(len(remaining)), numbers[remaining], offsets_of(numbers >= 0))
+        entries = (np.ones(len(remaining)), numbers[remaining], offsets_of(1 * (numbers >= 0)))
         moving = csr_array(entries, (old.basis.size, basis.size))
         return csr_array(moving[old.system.holders.span, holders.span].T @ matrix @ moving)
 

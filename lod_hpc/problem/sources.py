@@ -79,15 +79,17 @@ def as_source(data: SourceData, polynomials: Polynomials, projected: bool = Fals
     field, found = as_field(data, "source", grid), on_fine_mesh(data, grid)
     is_rough = field.is_cellwise or (isinstance(data, Expr) and has_jumps(data))
 
+    own = found and _own_densities(data, found, polynomials)
+
     def integrated(method: str) -> dict[int, Floats]:
-        densities = _densities(field, polynomials)
+        densities = own() if own else _densities(field, polynomials)
         with grid.ranks.together():
             return {e: getattr(polynomials.on(e), method)(density) for e, density in densities}
 
     moments = None
     if projected:
         moments = np.reshape(list(integrated("project").values()), (-1, polynomials.count))
-    if found:
+    if found and not own:
         return Source(grid, _expression_loads(data, found, grid), is_rough, moments)
     if projected and field.is_fixed:  # so its loads can wait until somebody wants the error
         return Source(grid, lambda: integrated("load"), is_rough, moments)
@@ -122,6 +124,21 @@ def _densities(field: Field, polynomials: Polynomials) -> Iterator[tuple[int, Fl
     return (checked(*pair) for pair in enumerate(field.sample(owned, points)))
 
 
+def _own_densities(
+    function: Expr, found: Match, polynomials: Polynomials
+) -> Callable[[], Iterator[tuple[int, Floats]]] | None:
+    """The same for a Function on the fine mesh, if it has a value for each cell or each node."""
+    if not isinstance(function, fd.Function) or function.ufl_shape:
+        return None
+    if function.ufl_element().embedded_superdegree == 0:
+        cells = _finite(found.cell_values(function), polynomials.grid)
+        return lambda: ((e, values[polynomials.on(e).cells]) for e, values in cells.items())
+    if function.ufl_element() == found.space.ufl_element():
+        nodes = _finite(found.node_values(function), polynomials.grid)
+        return lambda: ((e, polynomials.on(e).values @ values) for e, values in nodes.items())
+    return None
+
+
 def _expression_loads(expression: Expr, found: Match, grid: Grid) -> NodalLoads:
     if expression.ufl_shape:
         raise InputError(
@@ -147,7 +164,7 @@ def _form_loads(form: ufl.BaseForm, grid: Grid) -> NodalLoads:
 def _finite(loads: NodalLoads, grid: Grid) -> NodalLoads:
     with grid.ranks.together():
         for element, load in loads.items():
-            if not (finite := np.isfinite(load)).all():
-                place = describe_point(grid.mesh.nodes(element)[finite.argmin()])
+            if not np.isfinite(load).all():
+                place = describe_point(grid.mesh.nodes(element).mean(axis=0))
                 raise InputError(f"the source is not finite near {place}. It must be finite.")
     return loads

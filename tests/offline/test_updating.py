@@ -1,7 +1,10 @@
 """A space whose coefficient is changed, against one that is built from scratch."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+from launching import launch
 from problems import distorted_mesh, rough
 
 from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace
@@ -112,3 +115,8 @@ def test_the_command_updates_a_stored_space_and_stores_it_again(command):
     for energy in (updated["energy"], command.json("solve", "--load", "new.h5")["energy"]):
         assert energy == pytest.approx(fresh, rel=1e-10)
     assert "--load" in command.refusal("solve", "--update")
+
+
+def test_updates_and_forms_on_three_ranks():
+    done = launch(3, Path(__file__).with_name("updating_on_ranks.py"))
+    assert done.stdout.count("ok") == 3, done.stderr

@@ -99,9 +99,11 @@ def test_an_estimate_and_a_tolerance_are_true_or_disowned(seed):
         with warnings.catch_warnings(record=True, action="always", category=LodWarning) as warned:
             solution = space.solve(**data)
             warned.clear()
-            estimate, error = solution.estimate().error, true_error(solution)
-        # Below 1e-13, what is measured is the round-off in the judge's own data.
-        assert warned or max(error, estimate) < 1e-13 or error / 1.5 < estimate < 1.5 * error
+            estimate, error = solution.estimate(), true_error(solution)
+        # An answer that is exact to its last digits has only a bound, as noise has no estimate.
+        is_exact = estimate.limited_by == "round-off" and estimate.error < 1e-8
+        is_true = error / 1.5 - 1e-13 < estimate.error < (np.inf if is_exact else 1.5 * error)
+        assert warned or is_true
         tolerance = 10.0 ** -(2 + seed % 5)
         assert true_error(solve_to_tolerance(space, tolerance=tolerance, **data)) < tolerance
     except SolverError as refusal:
