@@ -2,12 +2,14 @@
 
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from petsctools import flatten_parameters
 from scipy.sparse import csr_array
 
@@ -16,6 +18,7 @@ from lod_hpc.support.arrays import Floats
 from lod_hpc.support.choices import SOLVER_PREFIXES
 
 SolverParameters = Mapping[str, object]
+Product = Callable[[Floats], Floats]  # on this rank's part of a vector
 _SOLVER_OPTION = re.compile(r"(\w+_)?(ksp|pc|mat|mg)_")
 _PACKAGES = ("mumps", "superlu", "superlu_dist", "mkl_pardiso", "pastix", "strumpack")
 _REASONS = {
@@ -90,7 +93,8 @@ class Options:
 class LinearSolver:
     """A KSP. By default it factorises; with a preconditioner that does not, it iterates.
 
-    `defaults` replace these choices, and the user's options replace both.
+    A `cycle` is such a preconditioner. `defaults` replace these choices, and the user's options
+    replace both.
     """
 
     def __init__(
@@ -100,9 +104,11 @@ class LinearSolver:
         defaults: Mapping[str, Any] | None = None,
         preconditioning: Any = None,
         definite: bool = True,
+        cycle: Product | None = None,
     ) -> None:
         self._matrix, self._options = matrix, options
-        chosen = {"pc_type": "cholesky" if definite else "lu", **(defaults or {}), **options.given}
+        kind = "python" if cycle else "cholesky" if definite else "lu"
+        chosen = {"pc_type": kind, **(defaults or {}), **options.given}
         direct = chosen["pc_type"] in ("cholesky", "lu")
         self._settings = {
             "ksp_type": "preonly" if direct else "cg" if definite else "gmres",
@@ -117,25 +123,46 @@ class LinearSolver:
         self._ksp.setOperators(matrix, preconditioning)
         with _inserted(options.prefix, self._settings), options.reporting():
             self._ksp.setFromOptions()
+            if cycle and chosen["pc_type"] == "python":
+                self._ksp.getPC().setPythonContext(_Shell(cycle))
             self._ksp.setUp()
         self._solution, self._load = matrix.createVecs()
-        self._is_direct = self._ksp.getType() == "preonly"
+        self.is_direct = self._ksp.getType() == "preonly"
 
     def solve(self, loads: Floats) -> Floats:
         """The solutions for this rank's rows of `loads` [row, column]."""
         settings = self._settings if self._options.given else {}
         with _inserted(self._options.prefix, settings), self._options.reporting():
-            if self._is_direct and loads.shape[1] > 1 and not self._options.given:
+            if self.is_direct and loads.shape[1] > 1 and not self._options.given:
                 return solve_block(self._ksp, loads)
             solutions = np.empty(loads.shape)
             for column in range(loads.shape[1]):
                 self._load.array_w[:] = loads[:, column]
                 self._ksp.solve(self._load, self._solution)
                 check_convergence(self._ksp)
-                if self._is_direct and self._options.given:
+                if self.is_direct and self._options.given:
                     self._check_residual()
                 solutions[:, column] = self._solution.array_r
             return solutions
+
+    def iterate(
+        self, load: Floats, is_done: Callable[[float, Floats], bool] | None = None
+    ) -> tuple[Floats, int]:
+        """One solution and its steps. `is_done` sees the residual's norm and the iterate."""
+
+        def test(ksp: PETSc.KSP, _: int, norm: float) -> int:
+            assert is_done is not None
+            reasons = ksp.ConvergedReason
+            if not np.isfinite(norm):
+                return reasons.DIVERGED_NANORINF
+            has_ended = is_done(norm, self._solution.array_r)
+            return reasons.CONVERGED_RTOL if has_ended else reasons.CONVERGED_ITERATING
+
+        self._ksp.setConvergenceTest(test if is_done else None)
+        try:
+            return self.solve(load[:, None])[:, 0], self._ksp.getIterationNumber()
+        finally:
+            self._ksp.setConvergenceTest(None)
 
     @contextmanager
     def loosened(self, tolerance: float) -> Iterator[None]:
@@ -165,6 +192,23 @@ class LinearSolver:
                 f"the {self._options.prefix[:-1]} solver did not converge: its preconditioner is "
                 f"not exact. Set {self._options.prefix}ksp_type to an iterative method."
             )
+
+
+@dataclass
+class _Shell:
+    """A product under the names by which petsc4py calls a matrix and a preconditioner."""
+
+    product: Product
+
+    def mult(self, _: object, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self.product(given.array_r)
+
+    apply = mult
+
+
+def shell_matrix(product: Product, sizes: tuple[int, int], comm: MPI.Intracomm) -> PETSc.Mat:
+    """A square matrix without entries. `sizes` are this rank's rows, and all."""
+    return PETSc.Mat().createPython((sizes, sizes), _Shell(product), comm).setUp()
 
 
 def solve_block(ksp: Any, loads: Floats) -> Floats:

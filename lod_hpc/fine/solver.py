@@ -1,13 +1,21 @@
-"""The fine problem itself, from the same element matrices: the judge of a solution."""
+"""The fine problem itself: a method of its own, and the judge of multiscale solutions.
 
-from collections.abc import Sequence
+Small problems are factorised, and the others go to CG with the multigrid of a network that has
+about the same energy. Either way the solution is refined with residuals that no matrix has spoilt.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from lod_hpc.algebra.petsc import LinearSolver, Options
+from lod_hpc.algebra.petsc import Options, shell_matrix
+from lod_hpc.errors import LodWarning, SolverError
 from lod_hpc.fine.answer import Answer, Estimate, Problem
+from lod_hpc.fine.iteration import MOST_STEPS, Correction, Iteration
+from lod_hpc.fine.multigrid import multigrid
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.fine.system import FineSystem
 from lod_hpc.parallel.memory import check_more
@@ -18,103 +26,252 @@ from lod_hpc.problem.sources import Source
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.profile import Profile
 
+_EPSILON = float(np.finfo(float).eps)
+_TOLERANCE = 1e-10
+_LARGEST_FACTORISED = (np.inf, 300_000, 20_000)  # nodes, by dimension
+_LARGEST_LEAK = 1e-2  # the share of any function's energy by which the matrix may be wrong
+_FROM_BELOW = 0.85  # the estimate comes from below, and is within a tenth
+
 
 def fine_bytes(domain: Domain) -> float:
-    """This rank's share of the fine matrix and its Cholesky factors."""
-    nodes = float(domain.grid.numbering.size)
+    """This rank's share of what a fine solve takes."""
+    nodes, dimension = float(domain.grid.numbering.size), domain.mesh.dimension
     per_node = [300, 500 + 36 * np.log2(nodes), 2000 + 100 * nodes ** (1 / 3)]
-    return nodes * per_node[domain.mesh.dimension - 1] / domain.ranks.size
+    if not _is_small(domain):
+        per_node = [0, 520, 800]
+    return nodes * per_node[dimension - 1] / domain.ranks.size
+
+
+def _is_small(domain: Domain) -> bool:
+    return domain.grid.numbering.size <= _LARGEST_FACTORISED[domain.mesh.dimension - 1]
 
 
 class FineSolver:
-    """The `Solver` with the nodal basis. It factorises, or does as `reference_` options say."""
+    """The `Solver` with the nodal basis. Options that start with `reference_` change its ways."""
 
     def __init__(self, domain: Domain, options: Options, profile: Profile) -> None:
         check_more(fine_bytes(domain), domain.ranks)
         self.domain, self._options, self._profile = domain, options, profile
-        self._system = FineSystem(domain)
+        self.system = FineSystem(domain)
 
     @property
     def sizes(self) -> tuple[int, int]:
-        return self._system.sizes
+        return self.system.sizes
 
     def matrix(self, operator: FineOperator) -> PETSc.Mat:
-        return self._system.assemble(operator)
+        return self.system.assemble(operator)
 
     def restrict(self, source: Source) -> Floats:
-        return self._system.restrict(source.loads)
+        return self.system.restrict(source.loads)
 
     def expand(self, coefficients: Floats) -> ValuesOn:
-        return self._system.expand(coefficients).__getitem__
+        return self.system.expand(coefficients).__getitem__
 
     def solve(self, problems: Sequence[Problem]) -> list[Answer]:
         return [self._solve(problem) for problem in problems]
 
+    @cached_property
+    def equations(self) -> "_Equations":
+        """The matrix and its solver. Collective."""
+        return _Equations(self.system, self._options, self._profile)
+
     def _solve(self, problem: Problem) -> Answer:
         domain, conditions = self.domain, problem.conditions
         data, excess = conditions.dirichlet.values(), conditions.excess(*problem.source.integrals())
-        loads, lifts, residuals = {}, {}, {}
-        with domain.ranks.together():
-            for element, load in problem.source.loads.items():
-                load = (
-                    load + conditions.loads.get(element, 0) - excess * domain.space(element).masses
-                )
-                loads[element] = residuals[element] = load
-                lifts[element] = np.zeros(len(load))
-                if element in data and data[element].any():
-                    lifts[element][: len(data[element])] = data[element]
-                    residuals[element] = load - domain.forces(element, lifts[element])
-        unknowns = self._linear_solver.solve(self._system.restrict(residuals)[:, None])[:, 0]
-        values, offset = self._system.expand(unknowns), conditions.dirichlet.offset
-        if not domain.boundary.sides:
-            masses = {element: domain.space(element).masses for element in domain.owned}
-            sums = sum((np.array([m @ values[e], m.sum()]) for e, m in masses.items()), np.zeros(2))
-            offset = -np.divide(*domain.ranks.sum(sums))
-        values = {element: values[element] + lifts[element] + offset for element in domain.owned}
-        return FineAnswer(domain, problem, unknowns, values, loads)
+        loads, lifts = dict(problem.source.loads), {}
+        for element in domain.owned:
+            if excess or element in conditions.loads:
+                extra = conditions.loads.get(element, 0) - excess * domain.space(element).masses
+                loads[element] = loads[element] + extra
+            if element in data and data[element].any():
+                lifts[element] = data[element]
+        tolerance = getattr(problem, "tolerance", None) or _TOLERANCE
+        start = FineAnswer(self, problem, loads, lifts, np.zeros(self.sizes[0]), 0)
+        answer = start.first(tolerance)
+        if not np.isfinite(answer.energy):
+            raise SolverError("the solution overflows in double precision. Lower the contrast.")
+        if self.equations.iteration.is_direct and domain.round_off < 100 * tolerance:
+            return answer
+        answer = answer.improved(tolerance, MOST_STEPS)
+        if not answer.error <= max(tolerance, 1e-4) or not answer.is_reliable:
+            warnings.warn(
+                f"the fine solution may be wrong by {answer.error:.1g} in energy, or more. Lower "
+                "the contrast with a floor, or give a phase that is sealed the value 0.",
+                LodWarning,
+                stacklevel=2,
+            )
+        return answer
+
+
+class _Equations:
+    """The `iteration` that suits a system, and the `diagonal` of its matrix.
+
+    It `is_sound` unless the user has chosen a solver whose matrix is spoilt by round-off.
+    """
+
+    def __init__(self, system: FineSystem, options: Options, profile: Profile) -> None:
+        domain, self._system, self._profile = system.domain, system, profile
+        is_chosen = any(name.startswith("pc_") for name in options.given)
+        iterates = not (is_chosen or _is_small(domain))
+        cycle, leak = None, domain.round_off
+        if iterates or leak > _LARGEST_LEAK:
+            network = system.network()
+            self.diagonal = network.diagonal()
+            network.ground += self._pin
+            cycle = multigrid(network)
+            leak = _EPSILON * domain.ranks.max(cycle(self.diagonal).max(initial=0))
+        self.is_sound = leak < 10 * _LARGEST_LEAK or not is_chosen
+        if leak > _LARGEST_LEAK and not is_chosen:
+            matrix = shell_matrix(self._product, system.sizes, domain.ranks.public)
+        else:
+            matrix, cycle = self._assembled(), cycle if iterates else None
+        track = lambda items: profile.track(items, "fine solve", len(items))  # noqa: E731
+        self.iteration = Iteration(matrix, cycle, options, domain.ranks, track)
 
     @cached_property
-    def _linear_solver(self) -> LinearSolver:
-        matrix = self.matrix(FineOperator(self.domain, self.domain.stiffness))
-        if not self.domain.boundary.sides:
-            # A stiffer first entry holds the solution, and carries no force as the loads balance.
-            if 0 in self._system.partition.owned:
-                matrix.setValue(0, 0, 2 * matrix.getValue(0, 0))
-            matrix.assemble()
+    def _pin(self) -> Floats | float:
+        """With no Dirichlet side, a spring on the stiffest node. Balanced loads leave it slack."""
+        domain = self._system.domain
+        if domain.boundary.sides:
+            return 0.0
+        tops = domain.ranks.comm.allgather(self.diagonal.max(initial=0))
+        pin = np.zeros(len(self.diagonal))
+        if domain.ranks.rank == np.argmax(tops):
+            pin[self.diagonal.argmax()] = max(tops)
+        return pin
+
+    def _product(self, unknowns: Floats) -> Floats:
+        return self._system.forces(unknowns) + self._pin * unknowns
+
+    def _assembled(self) -> PETSc.Mat:
+        domain = self._system.domain
+
+        def track(elements: range) -> Iterator[int]:
+            return self._profile.track(elements, "fine matrix", len(elements))
+
+        matrix = self._system.assemble(FineOperator(domain, domain.stiffness), track)
+        diagonal = matrix.getDiagonal()
+        self.diagonal = diagonal.array_r.copy()
+        diagonal.array[:] += self._pin
+        matrix.setDiagonal(diagonal)
+        diagonal.destroy()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return LinearSolver(matrix, self._options)
+        return matrix
 
 
 class FineAnswer(Answer):
-    """The fine solution."""
+    """The `lifts` of the Dirichlet data on some rims, plus the `coefficients` at the free nodes."""
+
+    is_stuck = False  # once a round of refinement has gained nothing
 
     def __init__(
         self,
-        domain: Domain,
+        solver: FineSolver,
         problem: Problem,
-        unknowns: Floats,
-        values: dict[int, Floats],
         loads: dict[int, Floats],
+        lifts: dict[int, Floats],
+        coefficients: Floats,
+        steps: int,
     ) -> None:
-        self.problem, self.coefficients = problem, unknowns
-        self._domain, self._values = domain, values
-        lifts, sums = side_lifts(domain, 0), np.zeros(len(domain.boundary.sides) + 1)
+        self.problem, self.coefficients, self.steps = problem, coefficients, steps
+        self._solver, self._loads, self._lifts = solver, loads, lifts
+        domain, self._values = solver.domain, solver.system.expand(coefficients)
+        shares, sums = side_lifts(domain, 0), np.zeros(len(domain.boundary.sides) + 1)
+        residuals = dict(loads)
         with domain.ranks.together():
-            for element, nodal in values.items():
-                forces = domain.forces(element, nodal)
-                sums[-1] += (nodal - nodal.mean()) @ forces
+            for element, nodal in self._values.items():
                 if element in lifts:
-                    sides, shares = lifts[element]
-                    sums[sides] += shares @ (loads[element] - forces)[: shares.shape[1]]
+                    nodal[: len(lifts[element])] += lifts[element]
+                if nodal.any():
+                    forces = domain.forces(element, nodal)
+                    residuals[element] = loads[element] - forces
+                    sums[-1] += (nodal - nodal.mean()) @ forces
+                if element in shares:
+                    sides, weights = shares[element]
+                    sums[sides] += weights @ residuals[element][: weights.shape[1]]
         sums = domain.ranks.sum(sums)
-        self.outflow, self.energy = sums[:-1], float(sums[-1])
+        self.outflow, self.energy = sums[:-1], max(float(sums[-1]), 0.0)
+        self._residual = solver.system.restrict(residuals)
+        self._offset = problem.conditions.dirichlet.offset
+        if not domain.boundary.sides:
+            masses = {element: domain.space(element).masses for element in domain.owned}
+            pairs = (np.array([m @ self._values[e], m.sum()]) for e, m in masses.items())
+            self._offset = -np.divide(*domain.ranks.sum(sum(pairs, np.zeros(2))))
 
     def on(self, element: int) -> Floats:
-        return self._values[element]
+        return self._values[element] + self._offset
+
+    @property
+    def error(self) -> float:
+        """The relative error in energy. Collective."""
+        absolute = max(self.probe.energy, self._noise)
+        # A solution that is constant in each part has no energy to compare with.
+        is_flat = max(absolute, self.energy) <= 1e4 * self._noise
+        return 0.0 if is_flat else float(np.sqrt(absolute / max(self.energy, absolute)))
+
+    @property
+    def is_reliable(self) -> bool:
+        """Whether the `error` can be trusted. Collective."""
+        return self._solver.equations.is_sound and not self.probe.has_stalled
 
     def estimate(self) -> Estimate:
-        bound, size = self._domain.round_off, self._domain.mesh.size
-        return Estimate(bound, "round-off", np.full(size, bound / size**0.5))
+        domain, error = self._solver.domain, self.error
+        changes = self._solver.system.expand(self.probe.values)
+        with domain.ranks.together():
+            energies = [max(domain.energy(e, change), 0.0) for e, change in changes.items()]
+        energies = domain.ranks.concatenate(np.array(energies))
+        shares = energies / energies.sum() if energies.any() else energies + 1 / len(energies)
+        is_final = self.is_stuck or self.probe.energy < 100 * self._noise or error < 1e-11
+        limit = "round-off" if is_final or self._iteration.is_direct else "iterations"
+        return Estimate(error, limit, error * np.sqrt(shares), self.is_reliable)
 
-    def improved(self, tolerance: float, most_steps: int) -> Answer:
-        return self
+    def first(self, tolerance: float) -> "FineAnswer":
+        """The first solve from this start, whose energy says little of the solution's."""
+        ranks = self._solver.domain.ranks
+        slope = 2 * self._solver.system.restrict(self._loads) - self._residual
+
+        def allowed(change: Floats) -> float:
+            return tolerance**2 * (self.energy + ranks.sum(slope @ change))
+
+        return self._plus(self._iteration.solve(self._residual, allowed))
+
+    def improved(self, tolerance: float, most_steps: int) -> "FineAnswer":
+        answer, last_step = self, self.steps + most_steps
+        while answer.error > _FROM_BELOW * tolerance and answer.steps < last_step:
+            if answer.is_stuck or answer.probe.has_stalled or answer.probe.energy <= answer._noise:
+                break
+            better = answer._refined(tolerance, last_step - answer.steps)
+            if not better.probe.energy < 0.5 * answer.probe.energy and better.steps < last_step:
+                better = min(answer, better, key=lambda one: one.probe.energy)
+                better.is_stuck = True
+            answer = better
+        return answer
+
+    @property
+    def _iteration(self) -> Iteration:
+        return self._solver.equations.iteration
+
+    @cached_property
+    def probe(self) -> Correction:
+        """The error, nearly."""
+        return self._iteration.probe(self._residual)
+
+    @cached_property
+    def _noise(self) -> float:
+        """A bound on the energy of the values' last digits."""
+        sizes = np.maximum(abs(self.coefficients), abs(self.coefficients + self._offset))
+        return _EPSILON**2 * self._solver.domain.ranks.sum(
+            self._solver.equations.diagonal @ sizes**2
+        )
+
+    def _refined(self, tolerance: float, most_steps: int) -> "FineAnswer":
+        allowed = max(tolerance**2 * self.energy, self._noise)
+        is_enough = self.probe.energy < 9 * allowed and self.probe.steps <= most_steps
+        if is_enough or not self._iteration.is_steered:
+            return self._plus(self.probe)
+        allowed = min(allowed, 0.1 * self.probe.energy)
+        return self._plus(self._iteration.solve(self._residual, lambda _: allowed, most_steps))
+
+    def _plus(self, correction: Correction) -> "FineAnswer":
+        unknowns, steps = self.coefficients + correction.values, self.steps + correction.steps
+        return FineAnswer(self._solver, self.problem, self._loads, self._lifts, unknowns, steps)

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import sparray
 
 from lod_hpc.fields.tensors import eigenvalue_range
+from lod_hpc.forms.cellwise import box_stiffness
 from lod_hpc.forms.quadrature import LocalSpace
 from lod_hpc.forms.stiffness import stiffness_forces, stiffness_matrix
 from lod_hpc.geometry.boundary import Boundary
+from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.parallel.partition import Partition
@@ -72,9 +74,10 @@ class Domain:
         """The quadrature and V_H on any element."""
         return self.polynomials.on(element)
 
-    def stiffness(self, element: int) -> coo_array:
+    def stiffness(self, element: int) -> sparray:
         """A_K of an owned element."""
-        return stiffness_matrix(self.mesh.shape(element), self.coefficients[element])
+        assemble = box_stiffness if isinstance(self.mesh, BoxMesh) else stiffness_matrix
+        return assemble(self.mesh.shape(element), self.coefficients[element])
 
     def forces(self, element: int, values: Floats) -> Floats:
         """A_K times nodal `values`, without the round-off of A_K itself."""

@@ -10,7 +10,8 @@ from lod_hpc.errors import InputError
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.numbering import Numbering
 from lod_hpc.parallel.partition import Partition
-from lod_hpc.support.arrays import Floats, Integers, describe_point, offsets_of
+from lod_hpc.parallel.scatter import Scatter
+from lod_hpc.support.arrays import Floats, Integers, describe_point, join, offsets_of
 
 # A fine function, as the map from an owned element to its nodal values.
 ValuesOn = Callable[[int], Floats]
@@ -32,6 +33,20 @@ class Grid:
     def numbering(self) -> Numbering:
         """Numbers for all fine nodes."""
         return Numbering(self.mesh)
+
+    @cached_property
+    def nodes(self) -> Scatter:
+        """Between local vectors and those with each node once, by `numbering`. Collective."""
+        return Scatter(self.node_partition, self.node_numbers())
+
+    @property
+    def node_partition(self) -> Partition:
+        """The rank of each fine node."""
+        return Partition(self.ranks, self.numbering.cuts(self.partition.cuts))
+
+    def node_numbers(self) -> Integers:
+        """The number of each node of a local vector."""
+        return join([self.numbering.of(element) for element in self.owned], np.int64)
 
     @cached_property
     def offsets(self) -> Integers:
