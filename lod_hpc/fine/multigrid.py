@@ -94,7 +94,7 @@ def _on_each_rank(network: Network) -> Cycle:
 
 
 def _elimination(network: Network) -> Cycle:
-    """The exact solve, by an elimination that only adds positive numbers, and so loses no digits."""
+    """The exact solve. Its elimination only adds positive numbers, and so loses no digits."""
     links, ground, pivots = network.links.toarray(), network.ground.copy(), np.empty(network.size)
     for node in range(network.size):
         later = slice(node + 1, None)
