@@ -15,6 +15,11 @@ typedef void (*Routine)(void *, ...);
 static Routine potrf, trsm, syrk, gemm;
 static double one = 1, minus_one = -1, zero = 0;
 
+/* From tiles.c. */
+int most_thin_pivots(void);
+int factorise_thin(int k, int u, double *panel, double *update, double *work);
+void sweep_thin(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *work);
+
 void use_blas(void **routines)
 {
     potrf = (Routine)routines[0], trsm = (Routine)routines[1];
@@ -27,15 +32,16 @@ typedef struct {
     int side;                     /* parent and child use opposite stacks, so nothing is moved */
     int first_pivot, pivots;      /* the variables that it eliminates */
     int rest, *rows;              /* the variables that it passes on */
+    int *variables;               /* both kinds, by the caller's numbers */
     int64_t panel, update;        /* offsets of its factor columns and of its Schur complement */
 } Front;
 
 typedef struct {
-    int size, front_count, widest, leaf_size, dimension;
+    int size, front_count, widest, leaf_size, dimension, thin;
     int *starts, *variables;      /* clique c is variables[starts[c] : starts[c + 1]] */
     int *cliques;                 /* in tree order */
     Front *fronts;                /* children before parents */
-    int64_t factor_size, stack_size[2];
+    int64_t factor_size, stack_size[2], tiles_size;
     double flops;
 } Plan;
 
@@ -124,9 +130,11 @@ static void order_variables(Plan *plan, int clique_count, int kept, int *positio
 }
 
 /* Find the rows that each front passes on, and lay out the memory. */
-static void find_rows(Plan *plan)
+static void find_rows(Plan *plan, const int *position)
 {
-    int *seen = calloc(2 * (size_t)plan->size + 1, sizeof *seen), *found = seen + plan->size;
+    int *seen = calloc(3 * (size_t)plan->size + 1, sizeof *seen), *found = seen + plan->size;
+    int *order = found + plan->size;
+    for (int v = 0; v < plan->size; v++) order[position[v]] = v;
     int64_t top[2] = {0, 0};
     for (int f = 0; f < plan->front_count; f++) {
         Front *front = plan->fronts + f;
@@ -149,6 +157,9 @@ static void find_rows(Plan *plan)
         front->rows = memcpy(malloc((front->rest + 1) * sizeof *found), found, front->rest * sizeof *found);
 
         int64_t k = front->pivots, u = front->rest;
+        front->variables = malloc((k + u + 1) * sizeof *front->variables);
+        for (int i = 0; i < k + u; i++) front->variables[i] = order[i < k ? front->first_pivot + i : found[i - k]];
+        if (k <= plan->thin && (k + u + 25) * k > plan->tiles_size) plan->tiles_size = (k + u + 25) * k;
         front->panel = plan->factor_size, plan->factor_size += k * (k + u);
         front->update = top[front->side], top[front->side] += u * u;
         if (top[front->side] > plan->stack_size[front->side]) plan->stack_size[front->side] = top[front->side];
@@ -165,6 +176,7 @@ Plan *analyse(int size, int kept, int clique_count, const int *starts, const int
     Plan *plan = calloc(1, sizeof *plan);
     size_t start_bytes = (clique_count + 1) * sizeof(int), bytes = starts[clique_count] * sizeof(int);
     plan->size = size, plan->leaf_size = leaf_size, plan->dimension = dimension;
+    plan->thin = most_thin_pivots();
     plan->starts = memcpy(malloc(start_bytes), starts, start_bytes);
     plan->variables = memcpy(malloc(bytes + 1), variables, bytes);
     plan->cliques = malloc(start_bytes);
@@ -174,15 +186,15 @@ Plan *analyse(int size, int kept, int clique_count, const int *starts, const int
     grow_tree(plan, 0, clique_count, 0, centres, keyed);
     free(keyed);
     order_variables(plan, clique_count, kept, position);
-    find_rows(plan);
-    figures[0] = plan->factor_size, figures[1] = plan->stack_size[0] + plan->stack_size[1];
+    find_rows(plan, position);
+    figures[0] = plan->factor_size, figures[1] = plan->stack_size[0] + plan->stack_size[1] + plan->tiles_size + 8;
     figures[2] = plan->flops, figures[3] = plan->widest;
     return plan;
 }
 
 void release(Plan *plan)
 {
-    for (int f = 0; f < plan->front_count; f++) free(plan->fronts[f].rows);
+    for (int f = 0; f < plan->front_count; f++) free(plan->fronts[f].rows), free(plan->fronts[f].variables);
     free(plan->fronts), free(plan->cliques), free(plan->variables), free(plan->starts), free(plan);
 }
 
@@ -242,13 +254,20 @@ static void add_block(Window to, const Plan *plan, const Entries *entries, int c
     add_lower(to, entries->blocks[clique], entries->strides[clique], count, map, from, from + to.stride);
 }
 
+/* The blocks of a leaf that eliminates nothing go straight into its parent. */
+static int is_skipped(const Front *front, const Entries *entries)
+{
+    return entries->blocks && front->children[0] < 0 && !front->pivots;
+}
+
 static void assemble(Window to, const Plan *plan, const Front *front, const Entries *entries,
                      double *const *stacks, const int *local, int *scratch)
 {
     if (front->children[0] >= 0)
         for (int c = 0; c < 2; c++) {
             const Front *child = plan->fronts + front->children[c];
-            add_child(to, child, stacks[child->side] + child->update, local, scratch);
+            if (is_skipped(child, entries)) assemble(to, plan, child, entries, stacks, local, scratch);
+            else add_child(to, child, stacks[child->side] + child->update, local, scratch);
         }
     else if (entries->blocks)
         for (int c = front->first_clique; c < front->end_clique; c++)
@@ -262,14 +281,29 @@ static void add_sparse(Window to, const Entries *entries, int first, const int *
             to.data[(int64_t)j * to.stride + local[entries->rows[i]] - to.shift] += entries->values[entries->sources[i]];
 }
 
+/* The next start of a cache line, at most 7 entries on. */
+static double *aligned(double *memory) { return (double *)(((uintptr_t)memory + 63) & ~(uintptr_t)63); }
+
+static int factorise_thick(int k, int u, double *panel, double *update)
+{
+    int height = k + u, failed;
+    potrf("L", &k, panel, &height, &failed);
+    if (u) {
+        trsm("R", "L", "T", "N", &u, &k, &one, panel, &height, panel + k, &height);
+        syrk("L", "N", &u, &k, &minus_one, panel + k, &height, &zero, update, &u);
+    }
+    return failed;
+}
+
 /* Returns 0, or 1 if the matrix is not positive definite. The Schur complement on the kept
    variables is left at the start of `work`. */
 static int factorise(const Plan *plan, const Entries *entries, double *factor, double *work)
 {
-    double *stacks[2] = {work, work + plan->stack_size[0]};
+    double *stacks[2] = {work, work + plan->stack_size[0]}, *tiles = aligned(stacks[1] + plan->stack_size[1]);
     int *local = malloc((plan->size + 3 * (size_t)plan->widest + 1) * sizeof *local), failed = 0;
     for (int f = 0; f < plan->front_count && !failed; f++) {
         const Front *front = plan->fronts + f;
+        if (is_skipped(front, entries) && f < plan->front_count - 1) continue;
         int k = front->pivots, u = front->rest, height = k + u;
         double *panel = factor + front->panel, *update = stacks[front->side] + front->update;
         for (int i = 0; i < k; i++) local[front->first_pivot + i] = i;
@@ -279,12 +313,9 @@ static int factorise(const Plan *plan, const Entries *entries, double *factor, d
         memset(panel, 0, (size_t)k * height * sizeof *panel);
         assemble(left, plan, front, entries, stacks, local, local + plan->size);
         if (entries->values) add_sparse(left, entries, front->first_pivot, local);
-        if (k) potrf("L", &k, panel, &height, &failed);
-        if (k && u) {
-            trsm("R", "L", "T", "N", &u, &k, &one, panel, &height, panel + k, &height);
-            syrk("L", "N", &u, &k, &minus_one, panel + k, &height, &zero, update, &u);
-        } else if (u)
-            memset(update, 0, (size_t)u * u * sizeof *update);
+        if (!k) memset(update, 0, (size_t)u * u * sizeof *update);
+        else if (k <= plan->thin) failed = factorise_thin(k, u, panel, update, tiles);
+        else failed = factorise_thick(k, u, panel, update);
         assemble(right, plan, front, entries, stacks, local, local + plan->size);
         if (entries->values && f == plan->front_count - 1) add_sparse(right, entries, plan->size - u, local);
     }
@@ -303,40 +334,35 @@ int factorise_sparse(const Plan *plan, const int *column_starts, const int *rows
     return factorise(plan, &(Entries){NULL, NULL, column_starts, rows, sources, values}, factor, work);
 }
 
-static int is_zero(const double *x, int64_t count)
+static int are_zero(const double *x, int64_t width, const int *rows, int count)
 {
-    for (int64_t i = 0; i < count; i++)
-        if (x[i] != 0) return 0;
+    for (int i = 0; i < count; i++)
+        for (int j = 0; j < width; j++)
+            if (x[rows[i] * width + j] != 0) return 0;
     return 1;
 }
 
-/* In both sweeps x is row-major [position, width], and `work` has widest * width entries. */
-void forward(const Plan *plan, const double *factor, double *x, int width, double *work)
+static void sweep_thick(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *head)
 {
-    for (const Front *front = plan->fronts; front < plan->fronts + plan->front_count; front++) {
-        int k = front->pivots, u = front->rest, height = k + u;
-        const double *panel = factor + front->panel;
-        double *head = x + (int64_t)front->first_pivot * width;
-        if (is_zero(head, (int64_t)k * width)) continue; /* a patch is loaded on one element only */
-        trsm("R", "L", "T", "N", &width, &k, &one, panel, &height, head, &width);
-        if (!u) continue;
-        gemm("N", "T", &width, &u, &k, &one, head, &width, panel + k, &height, &zero, work, &width);
-        for (int i = 0; i < u; i++)
-            for (int j = 0; j < width; j++) x[(int64_t)front->rows[i] * width + j] -= work[(int64_t)i * width + j];
-    }
+    int height = k + u;
+    int64_t step = width;
+    double *tail = head + k * step;
+    for (int i = 0; i < height; i++) memcpy(head + i * step, x + rows[i] * step, step * sizeof *x);
+    if (u && !is_forward) gemm("N", "N", &width, &k, &u, &minus_one, tail, &width, panel + k, &height, &one, head, &width);
+    trsm("R", "L", is_forward ? "T" : "N", "N", &width, &k, &one, panel, &height, head, &width);
+    if (u && is_forward) gemm("N", "T", &width, &u, &k, &minus_one, head, &width, panel + k, &height, &one, tail, &width);
+    for (int i = 0; i < (is_forward ? height : k); i++) memcpy(x + rows[i] * step, head + i * step, step * sizeof *x);
 }
 
-void backward(const Plan *plan, const double *factor, double *x, int width, double *work)
+/* Substitute in place. x is row-major [variable, width], and `work` has (widest + 1) · (width + 12) entries. */
+void sweep(const Plan *plan, int is_forward, const double *factor, double *x, int width, double *work)
 {
-    for (int f = plan->front_count - 1; f >= 0; f--) {
-        const Front *front = plan->fronts + f;
-        int k = front->pivots, u = front->rest, height = k + u;
-        const double *panel = factor + front->panel;
-        double *head = x + (int64_t)front->first_pivot * width;
-        if (!k) continue;
-        for (int i = 0; i < u; i++)
-            for (int j = 0; j < width; j++) work[(int64_t)i * width + j] = x[(int64_t)front->rows[i] * width + j];
-        if (u) gemm("N", "N", &width, &k, &u, &minus_one, work, &width, panel + k, &height, &one, head, &width);
-        trsm("R", "L", "N", "N", &width, &k, &one, panel, &height, head, &width);
+    for (int f = 0; f < plan->front_count; f++) {
+        const Front *front = plan->fronts + (is_forward ? f : plan->front_count - 1 - f);
+        int k = front->pivots;
+        /* A patch is loaded on one element only, so most fronts have nothing to pass on. */
+        if (!k || (is_forward && are_zero(x, width, front->variables, k))) continue;
+        (k <= plan->thin ? sweep_thin : sweep_thick)(
+            is_forward, k, front->rest, factor + front->panel, front->variables, x, width, aligned(work));
     }
 }

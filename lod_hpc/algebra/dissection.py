@@ -68,13 +68,6 @@ class Dissection:
         weakref.finalize(self, kernels().release, self.handle)
         self.factor_size, self.work_size, self.flops, self.widest = map(int, figures)
 
-    @cached_property
-    def order(self) -> Integers:
-        """The variable at each position of the elimination. The kept ones come last."""
-        order = np.empty(self.size, np.intp)
-        order[self.position] = np.arange(self.size)
-        return order
-
     def factorise_blocks(
         self, blocks: Sequence[Floats], scratch: Scratch | None = None
     ) -> "Factors":
@@ -127,33 +120,36 @@ class Factors:
                 "a local matrix is not positive definite in double precision. Lower the "
                 "coefficient's contrast with a floor, or use more fine cells per coarse edge."
             )
-        self._dissection, self._factor = dissection, factor
+        self._dissection, self._factor, self._address = dissection, factor, factor.ctypes.data
 
     def forward(self, load: Floats) -> tuple[Floats, Floats]:
         """L⁻¹ of the eliminated rows of `load`, and the load condensed onto the kept variables."""
-        swept = np.take(np.asarray(load, np.float64), self._dissection.order, axis=0)
-        self._sweep("forward", swept)
-        eliminated = self._dissection.size - self._dissection.kept
-        return swept[:eliminated], swept[eliminated:]
+        swept = np.array(load, np.float64, order="C")
+        self.sweep(swept, is_forward=True)
+        return swept[self._dissection.kept :], swept[: self._dissection.kept]
 
     def backward(self, swept: Floats, kept: Floats) -> Floats:
         """All variables, given the first result of `forward` and the kept ones."""
-        values = np.ascontiguousarray(np.concatenate([swept, kept]))
-        self._sweep("backward", values)
-        return np.take(values, self._dissection.position, axis=0)
+        values = np.ascontiguousarray(np.concatenate([kept, swept]), np.float64)
+        self.sweep(values, is_forward=False)
+        return values
 
     def solve(self, load: Floats) -> Floats:
         """A⁻¹ `load`, where no variable is kept."""
-        return self.backward(*self.forward(load))
+        return self.solve_in_place(np.array(load, np.float64, order="C"))
 
-    def _sweep(self, direction: str, values: Floats) -> None:
-        width = values.shape[1]
+    def solve_in_place(self, load: Floats) -> Floats:
+        """The same, written over a C-ordered `load`."""
+        self.sweep(load, is_forward=True)
+        self.sweep(load, is_forward=False)
+        return load
+
+    def sweep(self, values: Floats, is_forward: bool) -> None:
+        """Substitute in place in the C-ordered `values`."""
+        dissection, (size, width) = self._dissection, values.shape
+        assert values.flags.c_contiguous and values.dtype == np.float64 and size >= dissection.size
         if width:
-            work = _WORK.take(self._dissection.widest * width)
-            getattr(kernels(), direction)(
-                self._dissection.handle,
-                self._factor.ctypes.data,
-                values.ctypes.data,
-                width,
-                work.ctypes.data,
+            work = _WORK.take((dissection.widest + 1) * (width + 12)).ctypes.data
+            kernels().sweep(
+                dissection.handle, is_forward, self._address, values.ctypes.data, width, work
             )

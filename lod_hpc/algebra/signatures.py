@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-SOURCES = [Path(__file__).with_name(name) for name in ("dissection.c", "network.c", "scatter.c")]
+_FILES = ("dissection.c", "network.c", "scatter.c", "tiles.c")
+SOURCES = [Path(__file__).with_name(name) for name in _FILES]
 # Result, then arguments: p is a pointer, i an int, v nothing.
 SIGNATURES = {
     "use_blas": "v p",
@@ -10,8 +11,7 @@ SIGNATURES = {
     "release": "v p",
     "factorise_blocks": "i ppppp",
     "factorise_sparse": "i ppppppp",
-    "forward": "v pppip",
-    "backward": "v pppip",
+    "sweep": "v pippip",
     "subtract_from_blocks": "v ippiipppp",
     "add_panel": "v iipppppp",
     "network_flows": "v ipppppp",

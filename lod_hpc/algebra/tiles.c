@@ -1,0 +1,201 @@
+/* The dense algebra of thin fronts, in tiles of twelve rows that stay in the registers.
+
+   Most fronts have a few dozen pivots. There BLAS spends as long on packing and on its
+   triangular kernels as on the products, and reaches a third of its speed. A front here is a
+   column-major panel of `k` pivot rows and `u` further ones. See dissection.c. */
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifdef __x86_64__
+#define WIDE __attribute__((target("avx2,fma")))
+#else
+#define WIDE
+#endif
+#define INLINE static inline __attribute__((always_inline)) WIDE
+#define UNROLLED(i, count) _Pragma("GCC unroll 4") for (int i = 0; i < (count); i++)
+
+enum { ROWS = 12, COLUMNS = 4 };
+typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
+typedef Vector Column[ROWS / 4]; /* of a tile; a narrow tile uses only its first `vectors` */
+
+/* The most pivots of a thin front. BLAS takes the others, and all on other processors. */
+int most_thin_pivots(void)
+{
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return __builtin_cpu_supports("avx512f") ? 128 : 640;
+#endif
+    return 0;
+}
+
+INLINE int least(int a, int b) { return a < b ? a : b; }
+
+/* sums[c] = −Σ_p tile[p] · b[c][p · step] */
+INLINE void multiply(Column *sums, int vectors, int depth, const Column *tile, const double *const *b, int64_t step)
+{
+    Column held[COLUMNS] = {0};
+#pragma GCC unroll 1 /* all sixteen registers are in use */
+    for (int64_t p = 0; p < depth; p++) {
+        Column a;
+        UNROLLED(v, vectors) a[v] = tile[p][v];
+        UNROLLED(c, COLUMNS) UNROLLED(v, vectors) held[c][v] -= a[v] * b[c][p * step];
+    }
+    UNROLLED(c, COLUMNS) UNROLLED(v, vectors) sums[c][v] = held[c][v];
+}
+
+INLINE void load(Column to, const double *from, int count)
+{
+    if (count == ROWS)
+        UNROLLED(v, ROWS / 4) to[v] = ((const Vector *)from)[v];
+    else
+        for (int i = 0; i < ROWS; i++) ((double *)to)[i] = i < count ? from[i] : 0;
+}
+
+INLINE void store(double *to, const Column from, int count)
+{
+    if (count == ROWS)
+        UNROLLED(v, ROWS / 4) ((Vector *)to)[v] = from[v];
+    else
+        for (int i = 0; i < ROWS; i++)
+            if (i < count) to[i] = ((const double *)from)[i];
+}
+
+/* Turn the columns below `end` of a tile into the factor's, given the tiles of `pivots` above it.
+   From the column `first_own` on, the tile holds the diagonal. Returns whether that is positive. */
+INLINE int eliminate(Column *tile, int end, int first_own, const Column *pivots, int k, double *inverses)
+{
+    for (int j = 0; j < end; j += COLUMNS) {
+        const double *row = (const double *)(pivots + (int64_t)(j / ROWS) * k) + j % ROWS;
+        Column sums[COLUMNS];
+        multiply(sums, 3, j, tile, (const double *[]){row, row + 1, row + 2, row + 3}, ROWS);
+        UNROLLED(c, COLUMNS) if (j + c < end) {
+            UNROLLED(v, 3) sums[c][v] += tile[j + c][v];
+            UNROLLED(e, c) UNROLLED(v, 3) sums[c][v] -= sums[e][v] * row[(j + e) * ROWS + c];
+            if (j >= first_own) {
+                UNROLLED(v, 3) tile[j + c][v] = sums[c][v];
+                double square = row[(j + c) * ROWS + c];
+                if (!(square > 0)) return 0;
+                inverses[j + c] = 1 / sqrt(square);
+            }
+            UNROLLED(v, 3) tile[j + c][v] = sums[c][v] *= inverses[j + c];
+        }
+    }
+    return 1;
+}
+
+/* The lower triangle of −A Bᵀ, for the column `first` and the next eleven, from packed tiles. */
+INLINE void multiply_lower(double *result, int stride, int size, int first, int depth, const Column *a, const Column *b)
+{
+    for (int i = first; i < size; i += ROWS)
+        for (int j = first; j < least(first + ROWS, size); j += COLUMNS) {
+            const double *row = (const double *)b + j - first;
+            Column sums[COLUMNS];
+            multiply(sums, 3, depth, a + (int64_t)(i / ROWS) * depth, (const double *[]){row, row + 1, row + 2, row + 3}, ROWS);
+            UNROLLED(c, COLUMNS) if (j + c < size)
+                store(result + (int64_t)(j + c - first) * stride + i, sums[c], least(ROWS, size - i));
+        }
+}
+
+/* Factorise the panel [L; C], and set the lower triangle of `update` to −C Cᵀ. Returns 0, or 1 if
+   a pivot is not positive. `work` has (k + u + 25) · k entries. */
+WIDE int factorise_thin(int k, int u, double *panel, double *update, double *work)
+{
+    int height = k + u;
+    Column *pivots = (Column *)work, *rest = pivots + (int64_t)(k + ROWS - 1) / ROWS * k;
+    double *inverses = (double *)(rest + (int64_t)(u + ROWS - 1) / ROWS * k);
+    Column *tile = pivots;
+    for (int i = 0, count; i < height; i += count, tile += k) {
+        count = least(ROWS, (i < k ? k : height) - i);
+        int end = least(k, i + count);
+        for (int j = 0; j < end; j++) load(tile[j], panel + (int64_t)j * height + i, count);
+        if (!eliminate(tile, end, i, pivots, k, inverses)) return 1;
+        for (int j = 0; j < end; j++) store(panel + (int64_t)j * height + i, tile[j], count);
+    }
+    for (int j = 0; j < u; j += ROWS)
+        multiply_lower(update + (int64_t)j * u, u, u, j, k, rest, rest + (int64_t)(j / ROWS) * k);
+    return 0;
+}
+
+/* In the sweeps a tile has `count` right-hand sides, and the front's row i is at x + rows[i] · width. */
+
+INLINE void forward_tile(int vectors, int k, int u, const double *panel, const int *rows, double *x, int64_t width, int count, Column *tile)
+{
+    int height = k + u;
+    for (int j = 0, here; j < height; j += here) {
+        here = least(COLUMNS, (j < k ? k : height) - j);
+        const double *b[COLUMNS];
+        UNROLLED(c, COLUMNS) b[c] = panel + j + least(c, here - 1);
+        Column sums[COLUMNS] = {0}, given;
+        multiply(sums, vectors, least(j, k), tile, b, height);
+        UNROLLED(c, COLUMNS) if (c < here) {
+            load(given, x + rows[j + c] * width, count);
+            UNROLLED(v, vectors) sums[c][v] += given[v];
+            if (j < k) {
+                UNROLLED(e, c) UNROLLED(v, vectors) sums[c][v] -= sums[e][v] * b[c][(int64_t)(j + e) * height];
+                double inverse = 1 / b[c][(int64_t)(j + c) * height];
+                UNROLLED(v, vectors) tile[j + c][v] = sums[c][v] *= inverse;
+            }
+            UNROLLED(v, vectors) given[v] = sums[c][v];
+            store(x + rows[j + c] * width, given, count);
+        }
+    }
+}
+
+INLINE void backward_tile(int vectors, int k, int u, const double *panel, const int *rows, double *x, int64_t width, int count, Column *tile)
+{
+    int height = k + u;
+    for (int i = 0; i < height; i++) load(tile[i], x + rows[i] * width, count);
+    for (int end = k; end > 0; end -= COLUMNS) {
+        const double *b[COLUMNS];
+        UNROLLED(c, COLUMNS) b[c] = panel + (int64_t)(end - 1 - least(c, end - 1)) * height + end;
+        Column sums[COLUMNS];
+        multiply(sums, vectors, height - end, tile + end, b, 1);
+        UNROLLED(c, COLUMNS) if (c < end) {
+            int j = end - 1 - c;
+            UNROLLED(v, vectors) sums[c][v] += tile[j][v];
+            UNROLLED(e, c) UNROLLED(v, vectors) sums[c][v] -= sums[e][v] * b[c][-1 - e];
+            double inverse = 1 / b[c][-1 - c];
+            UNROLLED(v, vectors) tile[j][v] = sums[c][v] *= inverse;
+            store(x + rows[j] * width, tile[j], count);
+        }
+    }
+}
+
+/* One right-hand side is limited by the memory, so the vectors run down the panel's columns. */
+INLINE void sweep_one(int is_forward, int k, int u, const double *panel, const int *rows, double *x, double *restrict values)
+{
+    int height = k + u;
+    for (int i = 0; i < height; i++) values[i] = x[rows[i]];
+    if (is_forward)
+        for (int j = 0; j < k; j++) {
+            const double *column = panel + (int64_t)j * height;
+            double value = values[j] /= column[j];
+            for (int i = j + 1; i < height; i++) values[i] -= column[i] * value;
+        }
+    else
+        for (int j = k - 1; j >= 0; j--) {
+            const double *column = panel + (int64_t)j * height;
+            Vector sums = {0};
+            int i = height;
+            for (; i - 4 > j; i -= 4) sums += *(const Vector *)(column + i - 4) * *(const Vector *)(values + i - 4);
+            double sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+            while (--i > j) sum += column[i] * values[i];
+            values[j] = (values[j] - sum) / column[j];
+        }
+    for (int i = 0; i < (is_forward ? height : k); i++) x[rows[i]] = values[i];
+}
+
+/* One front's part of a forward or backward substitution. `work` has 12 · (k + u) entries. */
+WIDE void sweep_thin(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *work)
+{
+    if (width == 1) return sweep_one(is_forward, k, u, panel, rows, x, work);
+    for (int first = 0; first < width; first += ROWS) {
+        int count = least(ROWS, width - first);
+        UNROLLED(fewer, 3) if ((count + 3) / 4 == 3 - fewer) {
+            if (is_forward) forward_tile(3 - fewer, k, u, panel, rows, x + first, width, count, (Column *)work);
+            else backward_tile(3 - fewer, k, u, panel, rows, x + first, width, count, (Column *)work);
+        }
+    }
+}
