@@ -334,6 +334,15 @@ int factorise_sparse(const Plan *plan, const int *column_starts, const int *rows
     return factorise(plan, &(Entries){NULL, NULL, column_starts, rows, sources, values}, factor, work);
 }
 
+/* Both triangles from the lower one, in strips that stay in the cache. */
+void symmetrise(int size, const double *lower, double *full)
+{
+    for (int64_t j = 0; j < size; j++) memcpy(full + j * size + j, lower + j * size + j, (size - j) * sizeof *full);
+    for (int64_t first = 0; first < size; first += 8)
+        for (int64_t i = first; i < size; i++)
+            for (int64_t j = first; j < first + 8 && j < i; j++) full[i * size + j] = lower[j * size + i];
+}
+
 static int are_zero(const double *x, int64_t width, const int *rows, int count)
 {
     for (int i = 0; i < count; i++)

@@ -6,7 +6,6 @@ is kept. In a patch they are the condensed elements.
 
 import weakref
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -84,6 +83,10 @@ class Dissection:
         )
         return Factors(self, factor, failed)
 
+    def condense_blocks(self, blocks: Sequence[Floats]) -> tuple["Factors", Floats]:
+        """Those factors, and the Schur complement on the kept variables."""
+        return self.factorise_blocks(blocks), self._schur_complement()
+
     def lower_triangle(self, rows: Integers, columns: Integers) -> csr_array:
         """The index of each entry of a symmetric matrix that `factorise_sparse` reads."""
         rows, columns = self.position[rows], self.position[columns]
@@ -103,12 +106,13 @@ class Dissection:
             factor.ctypes.data,
             work.ctypes.data,
         )
-        half = work[: self.kept**2].reshape(self.kept, self.kept)
-        return Factors(self, factor, failed), np.where(self._upper, half, half.T)
+        return Factors(self, factor, failed), self._schur_complement()
 
-    @cached_property
-    def _upper(self) -> np.ndarray:
-        return np.tri(self.kept, dtype=bool).T.copy()
+    def _schur_complement(self) -> Floats:
+        """That of the last factorisation, which left one triangle at the start of the workspace."""
+        schur = np.empty((self.kept, self.kept))
+        kernels().symmetrise(self.kept, _WORK.take(self.kept**2).ctypes.data, schur.ctypes.data)
+        return schur
 
 
 class Factors:
@@ -121,6 +125,7 @@ class Factors:
                 "coefficient's contrast with a floor, or use more fine cells per coarse edge."
             )
         self._dissection, self._factor, self._address = dissection, factor, factor.ctypes.data
+        self.entries = len(factor)
 
     def forward(self, load: Floats) -> tuple[Floats, Floats]:
         """L⁻¹ of the eliminated rows of `load`, and the load condensed onto the kept variables."""
@@ -139,7 +144,7 @@ class Factors:
         return self.solve_in_place(np.array(load, np.float64, order="C"))
 
     def solve_in_place(self, load: Floats) -> Floats:
-        """The same, written over a C-ordered `load`."""
+        """The same, written over a C-ordered `load`. Further rows stay as they are."""
         self.sweep(load, is_forward=True)
         self.sweep(load, is_forward=False)
         return load

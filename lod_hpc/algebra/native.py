@@ -25,7 +25,7 @@ _FLAGS = ["-O3", "-funroll-loops", "-std=gnu11", "-fPIC", "-shared"]
 def kernels() -> ctypes.CDLL:
     """The compiled kernels, wired to SciPy's BLAS and LAPACK."""
     library = _load()
-    types = {"p": ctypes.c_void_p, "i": ctypes.c_int}
+    types = {"p": ctypes.c_void_p, "i": ctypes.c_int, "d": ctypes.c_double}
     for name, signature in SIGNATURES.items():
         result, arguments = signature.split()
         getattr(library, name).restype = types.get(result)

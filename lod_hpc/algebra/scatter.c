@@ -2,24 +2,103 @@
 
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
-/* Subtract functions on a patch, values[width, size], from the blocks of its members.
-   Block m is [its columns, its rim], and its columns include `columns`; both ascend. */
-void subtract_from_blocks(int members, const int *starts, const int *variables, int size, int width,
-                          const int64_t *columns, const double *values, double **blocks,
-                          const int64_t **block_columns)
+/* target[rows, columns] += source, without the rows that are −1. All matrices here are row-major. */
+void add_at(int height, int width, const int64_t *rows, const int64_t *columns, const double *source,
+            double *target, int stride)
 {
-    for (int m = 0; m < members; m++) {
-        const int *variable = variables + starts[m];
-        int rim = starts[m + 1] - starts[m];
-        int64_t place = 0;
-        for (int j = 0; j < width; j++) {
-            while (block_columns[m][place] != columns[j]) place++;
-            double *restrict target = blocks[m] + place * rim;
-            const double *restrict source = values + (int64_t)j * size;
-            for (int i = 0; i < rim; i++)
-                if (variable[i] >= 0) target[i] -= source[variable[i]];
+    for (int64_t i = 0; i < height; i++)
+        for (int j = 0; j < width && rows[i] >= 0; j++) target[rows[i] * stride + columns[j]] += source[i * width + j];
+}
+
+/* Keep those of the ascending `columns` that `others` has too, and return their number. */
+static int64_t intersect(int64_t *columns, int64_t count, const int64_t *others, const int64_t *end)
+{
+    int64_t kept = 0;
+    for (int64_t j = 0; j < count; j++) {
+        while (others < end && *others < columns[j]) others++;
+        if (others < end && *others == columns[j]) columns[kept++] = columns[j];
+    }
+    return kept;
+}
+
+/* Set p is the intersection of the given sets `sources[source_starts[p] : source_starts[p + 1]]`. */
+void intersect_sets(int count, const int64_t *source_starts, const int64_t *sources, const int64_t *given_starts,
+                    const int64_t *given, int64_t *starts, int64_t *columns)
+{
+    for (int p = 0; p < count; p++) {
+        const int64_t *span = given_starts + sources[source_starts[p]];
+        int64_t size = span[1] - span[0];
+        memcpy(columns + starts[p], given + span[0], size * sizeof *given);
+        for (int64_t s = source_starts[p] + 1; s < source_starts[p + 1]; s++)
+            size = intersect(columns + starts[p], size, given + given_starts[sources[s]], given + given_starts[sources[s] + 1]);
+        starts[p + 1] = starts[p] + size;
+    }
+}
+
+/* Piece p has the rows and the columns from its two starts to those of p + 1. */
+typedef struct {
+    const int64_t *row_starts, *column_starts, *columns;
+    double **values;
+} Pieces;
+
+/* Add `scale` times a matrix to the `chosen` pieces or, if that is 0, copy them into the matrix.
+   Row i of the c-th has the row rows[firsts[c] + i] there. Columns that one lacks are left out. */
+void transfer(const Pieces *pieces, int count, const int64_t *chosen, const int64_t *firsts, const int64_t *rows,
+              int width, const int64_t *columns, double *matrix, double scale)
+{
+    struct { int64_t here, there, length; } *runs = malloc((width + 1) * sizeof *runs);
+    for (int c = 0; c < count; c++) {
+        int64_t p = chosen[c], size = pieces->column_starts[p + 1] - pieces->column_starts[p], found = 0;
+        const int64_t *own = pieces->columns + pieces->column_starts[p];
+        for (int64_t here = 0, there = 0; here < size && there < width;) {
+            int64_t length = 0;
+            while (here + length < size && there + length < width && own[here + length] == columns[there + length]) length++;
+            if (length) runs[found++] = (__typeof__(*runs)){here, there, length}, here += length, there += length;
+            else if (own[here] < columns[there]) here++;
+            else there++;
         }
+        for (int64_t i = 0; i < pieces->row_starts[p + 1] - pieces->row_starts[p]; i++)
+            for (int r = 0; r < found; r++) {
+                double *restrict ours = pieces->values[p] + i * size + runs[r].here;
+                double *restrict theirs = matrix + rows[firsts[c] + i] * width + runs[r].there;
+                if (scale == 0) memcpy(theirs, ours, runs[r].length * sizeof *ours);
+                else for (int64_t j = 0; j < runs[r].length; j++) ours[j] += scale * theirs[j];
+            }
+    }
+    free(runs);
+}
+
+static double dot(const double *a, const double *b, int64_t size)
+{
+    double sums[8] = {0}, sum = 0;
+    int64_t j = 0;
+    for (; j + 8 <= size; j += 8)
+        for (int lane = 0; lane < 8; lane++) sums[lane] += a[j + lane] * b[j + lane];
+    for (; j < size; j++) sum += a[j] * b[j];
+    for (int lane = 0; lane < 8; lane++) sum += sums[lane];
+    return sum;
+}
+
+/* y = P x for the `chosen` pieces, whose rows follow each other in y, or x += Pᵀ y if `transposed`.
+   Both have `width` columns, and the row of x for each of the pieces' columns is in `places`. */
+void multiply_pieces(const Pieces *pieces, int transposed, int count, const int64_t *chosen, const int *places,
+                     int width, double *x, double *y, double *restrict work)
+{
+    for (int c = 0; c < count; c++) {
+        int64_t p = chosen[c], size = pieces->column_starts[p + 1] - pieces->column_starts[p];
+        int64_t height = pieces->row_starts[p + 1] - pieces->row_starts[p];
+        const int *place = places + pieces->column_starts[p];
+        for (int k = 0; k < width; k++) {
+            const double *row = pieces->values[p];
+            for (int64_t j = 0; j < size; j++) work[j] = transposed ? 0 : x[(int64_t)place[j] * width + k];
+            for (int64_t i = 0; i < height; i++, row += size)
+                if (!transposed) y[i * width + k] = dot(row, work, size);
+                else for (int64_t j = 0; j < size; j++) work[j] += y[i * width + k] * row[j];
+            for (int64_t j = 0; j < size && transposed; j++) x[(int64_t)place[j] * width + k] += work[j];
+        }
+        y += height * width;
     }
 }
 

@@ -4,15 +4,19 @@ from pathlib import Path
 
 _FILES = ("dissection.c", "network.c", "scatter.c", "tiles.c")
 SOURCES = [Path(__file__).with_name(name) for name in _FILES]
-# Result, then arguments: p is a pointer, i an int, v nothing.
+# Result, then arguments: p is a pointer, i an int, d a double, v nothing.
 SIGNATURES = {
     "use_blas": "v p",
     "analyse": "p iiippipipp",
     "release": "v p",
     "factorise_blocks": "i ppppp",
     "factorise_sparse": "i ppppppp",
+    "symmetrise": "v ipp",
     "sweep": "v pippip",
-    "subtract_from_blocks": "v ippiipppp",
+    "add_at": "v iippppi",
+    "intersect_sets": "v ipppppp",
+    "transfer": "v pipppippd",
+    "multiply_pieces": "v piippippp",
     "add_panel": "v iipppppp",
     "network_flows": "v ipppppp",
     "network_sweep": "v ippppppip",

@@ -5,51 +5,53 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from lod_hpc.algebra.dissection import Scratch
-from lod_hpc.algebra.factor_solver import FactorSolver
+from lod_hpc.algebra.dissection import Factors, Scratch
 from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
+from lod_hpc.correctors.clusters import ClusteredFactors, Clusters
 from lod_hpc.correctors.patch import PatchProblem
 from lod_hpc.geometry.patches import Layout
-from lod_hpc.support.arrays import Floats
+from lod_hpc.support.arrays import Flags, Floats
 from lod_hpc.support.profile import Profile
 
 
 class CondensedSolver:
     """Solves by nested dissection along the coarse faces, or as the `patch_` options say."""
 
-    def __init__(self, options: Options, profile: Profile) -> None:
+    def __init__(self, fixed: Flags, options: Options, profile: Profile) -> None:
         self._options, self._profile, self._scratch = options, profile, Scratch()
+        self._clusters = Clusters(fixed, profile)
         self._factorised: tuple[object, ...] = ()
-        self._solver: LinearSolver | FactorSolver | None = None
+        self._solver: LinearSolver | Factors | ClusteredFactors | None = None
 
     def solve(self, problem: PatchProblem) -> Floats:
         layout, start, members = problem.layout, problem.start, problem.members
         # Patches that cover the same elements, as all do in the ideal method, share their factors.
         if self._solver is None or self._factorised != (layout, *members):
-            self._factorised = (layout, *members)
-            self._set_up(layout, [member.energy for member in members])
-        assert self._solver is not None
-        element, variables = members[problem.place], layout.of(problem.place)
-        forces = start.states @ element.energy[:, : element.rim]
+            self._factorised, self._solver = (layout, *members), self._set_up(problem)
+        element = members[problem.place]
+        forces = element.energy[: element.rim] @ start.states.T
         if start.loads is not None:
-            forces -= element.interior.condense(start.loads)[0][: element.rim].T
+            forces -= element.interior.condense(start.loads)[0][: element.rim]
         if start.balance is not None:
-            forces -= start.balance
-        loads = np.zeros(problem.shape)
-        loads[:, variables[variables >= 0]] = forces[:, variables >= 0]
-        self._profile.flops["patches"] += 2.0 * len(loads) * layout.dissection.factor_size
-        return self._solver.solve(loads.T).T
+            forces -= start.balance.T
+        # The last row takes the forces on the nodes that are not free.
+        loads = np.zeros((layout.size + 1, forces.shape[1]))
+        loads[layout.of(problem.place)] = forces
+        if isinstance(self._solver, LinearSolver):
+            return self._solver.solve(loads[:-1]).T
+        self._profile.flops["patches"] += 2.0 * loads.shape[1] * self._solver.entries
+        return self._solver.solve_in_place(loads)[:-1].T
 
-    def _set_up(self, layout: Layout, blocks: Sequence[Floats]) -> None:
-        self._profile.flops["patches"] += layout.dissection.flops
+    def _set_up(self, problem: PatchProblem) -> LinearSolver | Factors | ClusteredFactors:
+        layout, blocks = problem.layout, [member.energy for member in problem.members]
         if self._options.given:
-            if self._solver is not None:
+            if isinstance(self._solver, LinearSolver):
                 self._solver.destroy()
-            self._solver = LinearSolver(sequential_matrix(assemble(layout, blocks)), self._options)
-            return
-        if not isinstance(self._solver, FactorSolver):
-            self._solver = FactorSolver(self._options.prefix)
-        self._solver.use(layout.size, layout.dissection.factorise_blocks(blocks, self._scratch))
+            return LinearSolver(sequential_matrix(assemble(layout, blocks)), self._options)
+        if factors := self._clusters.factorise(problem, self._scratch):
+            return factors
+        self._profile.flops["patches"] += layout.dissection.flops
+        return layout.dissection.factorise_blocks(blocks, self._scratch)
 
 
 def assemble(layout: Layout, blocks: Sequence[Floats]) -> csr_array:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from lod_hpc.algebra.scatter import Block
 from lod_hpc.correctors.element import Element
 from lod_hpc.geometry.patches import Layout, Patch
 from lod_hpc.support.arrays import Floats, Integers
@@ -17,6 +18,8 @@ class Start:
 
     The corrector t of v lies in W on the patch and has a(t, w) = a_K(v, w) − (load, w) there.
     The function `columns[i]` of the result gets the combination `mixing[i]` of the v − t.
+
+    Arrays [function, node] are fastest as the transposes of C-ordered ones.
 
     Attributes:
         loads: [node, function], for sources that are corrected.
@@ -31,7 +34,11 @@ class Start:
 
     def mix(self, values: Floats) -> Floats:
         """`values` by function, as values by column."""
-        return values if self.mixing is None else self.mixing @ values
+        return values if self.mixing is None else (values.T @ self.mixing.T).T
+
+    def block(self, rim: int) -> Block:
+        """The values of the columns at the `rim` nodes."""
+        return Block(self.columns, self.mix(self.states[:, :rim]))
 
     def probe(self) -> Floats:
         """A few numbers that tell these states from others."""

@@ -4,12 +4,13 @@ This is where the methods differ. sp-LOD starts from I_H, p-LOD from zero, and t
 from local solutions around the vertices.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lod_hpc.algebra.dissection import Scratch
+from lod_hpc.algebra.scatter import add_at
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import Start
 from lod_hpc.geometry.boundary import Boundary
@@ -19,6 +20,7 @@ from lod_hpc.support.arrays import Floats, Integers, join, ranges
 
 # For elements at the Dirichlet boundary: the columns of lifts, and their values [lift, rim node].
 Lifts = Mapping[int, tuple[Integers, Floats]]
+Starts = Mapping[int, Start]
 _KEPT_LAYOUTS = 100
 
 
@@ -43,16 +45,16 @@ class Functions:
         firsts = self.first_columns[members]
         return np.union1d(ranges(firsts, self.first_columns[members + 1] - firsts), lifted)
 
-    def given(self, number: int, element: Element, columns: Integers) -> Floats:
-        """Their moments and Dirichlet values on one element, [column, state]."""
-        states = np.zeros((len(columns), element.rim + element.count))
+    def given(self, number: int, element: Element) -> tuple[Integers, Floats]:
+        """Those with data on one element, and their Dirichlet values and moments [state, column]."""
+        lifted, values = self.lifts.get(number, (np.empty(0, np.int64), np.empty((0, element.rim))))
+        first, count = 0, 0
         if self.first_columns is not None:
-            first = np.searchsorted(columns, self.first_columns[number])
-            states[first : first + element.count, element.rim :] = np.eye(element.count)
-        if number in self.lifts:
-            lifted, values = self.lifts[number]
-            states[np.searchsorted(columns, lifted), : element.rim] = values
-        return states
+            first, count = self.first_columns[number], element.count
+        states = np.zeros((element.rim + element.count, count + len(lifted)))
+        states[element.rim :, :count] = np.eye(element.count, count)
+        states[: element.rim, count:] = values.T
+        return np.append(first + np.arange(count), lifted), states
 
 
 def averaged_start(
@@ -93,53 +95,108 @@ def averaged_start(
     return Start(np.vstack([own, lifts]), every, mixing)
 
 
-def adapted_starts(
-    functions: Functions, numbers: Sequence[int], elements: Mapping[int, Element], balanced: bool
-) -> dict[int, Start]:
+@dataclass(frozen=True)
+class _Share:
+    """hat_z u_z on one element, and hat_z times its forces, as [node, column] where hat_z ≠ 0."""
+
+    nodes: Integers
+    columns: Integers
+    values: Floats
+    forces: Floats | None
+
+
+class AdaptedStarts(Starts):
     """The starts Σ_z hat_z u_z, where u_z has the least energy around the vertex z.
 
     Like I_H this reproduces constants, and it also stays flat along a channel. The forces of u_z
     cancel around z, so `balanced` loads leave them out, and no patch carries them to its edge.
-    """
-    mesh, starts, chosen = functions.mesh, {}, np.array(numbers, np.int64)
-    around = mesh.neighbourhoods(chosen, 1)
-    for number, near in zip(numbers, np.split(around.indices, around.indptr[1:]), strict=False):
-        if len(columns := functions.columns(near)):
-            states = functions.given(number, elements[number], columns)
-            balance = np.zeros((len(columns), elements[number].rim)) if balanced else None
-            starts[number] = Start(states, columns, balance=balance)
 
-    layouts: dict[bytes, Layout] = {}
-    scratch = Scratch()
-    for vertex in np.unique(mesh.cells[chosen]):
+    All starts together would outweigh the basis, so each is computed when it is looked up, and
+    only the last is kept. The `columns` are known before.
+    """
+
+    def __init__(
+        self,
+        functions: Functions,
+        numbers: Sequence[int],
+        elements: Mapping[int, Element],
+        balanced: bool,
+    ) -> None:
+        self._functions, self._elements, self._balanced = functions, elements, balanced
+        around = functions.mesh.neighbourhoods(np.array(numbers, np.int64), 1)
+        pairs = zip(numbers, np.split(around.indices, around.indptr[1:]), strict=False)
+        self.columns = {n: found for n, near in pairs if len(found := functions.columns(near))}
+        self._shares: dict[tuple[int, int], _Share] = {}  # by element and vertex, until used
+        self._layouts: dict[bytes, Layout] = {}
+        self._scratch = Scratch()
+        self._last: dict[int, Start] = {}
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __contains__(self, number: object) -> bool:
+        return number in self.columns
+
+    def __getitem__(self, number: int) -> Start:
+        if number not in self._last:
+            self._last = {number: self._blend(number)}
+        return self._last[number]
+
+    def _blend(self, number: int) -> Start:
+        columns, element = self.columns[number], self._elements[number]
+        states = np.zeros((element.rim + element.count, len(columns)))
+        balance = np.zeros((element.rim, len(columns)))
+        own, given = self._functions.given(number, element)
+        states[:, np.searchsorted(columns, own)] = given
+        for vertex in self._functions.mesh.cells[number].tolist():
+            if (number, vertex) not in self._shares:
+                self._solve_around(vertex)
+            if share := self._shares.pop((number, vertex), None):
+                places = np.searchsorted(columns, share.columns)
+                add_at(states, share.nodes, places, share.values)
+                if share.forces is not None:
+                    add_at(balance, share.nodes, places, share.forces)
+        return Start(states.T, columns, balance=balance.T if self._balanced else None)
+
+    def _solve_around(self, vertex: int) -> None:
+        """Find u_z, and keep its shares for the elements that have starts."""
+        functions, elements, mesh = self._functions, self._elements, self._functions.mesh
         star = Patch(mesh, mesh.star(vertex), functions.boundary.fixed, free_rim=True)
         if not len(columns := functions.columns(star.members)):
-            continue
-        if star.key not in layouts:
-            layouts = dict(list(layouts.items())[-_KEPT_LAYOUTS:]) | {star.key: Layout(star)}
-        layout, members = layouts[star.key], star.members.tolist()
-        energies = [elements[member].energy for member in members]
-        forces = [_forces(elements[m], functions.given(m, elements[m], columns)) for m in members]
-        # The last row takes what belongs to fixed nodes, and stands for them afterwards.
-        values = np.zeros((layout.size + 1, len(columns)))
-        for place, force in enumerate(forces):
-            values[layout.of(place)] -= force
-        values[:-1] = layout.dissection.factorise_blocks(energies, scratch).solve(values[:-1])
-        values[-1] = 0
+            return
+        if star.key not in self._layouts:
+            recent = list(self._layouts.items())[-_KEPT_LAYOUTS:]
+            self._layouts = dict(recent) | {star.key: Layout(star)}
+        layout, members = self._layouts[star.key], star.members.tolist()
+        # The last row stays zero, and stands for the fixed nodes.
+        values, given_forces = np.zeros((layout.size + 1, len(columns))), []
         for place, member in enumerate(members):
-            if start := starts.get(member):
+            element = elements[member]
+            own, given = functions.given(member, element)
+            places, forces = np.searchsorted(columns, own), element.energy[: element.rim] @ given
+            add_at(values, layout.of(place), places, -forces)
+            given_forces.append((places, forces))
+        energies = [elements[member].energy for member in members]
+        layout.dissection.factorise_blocks(energies, self._scratch).solve_in_place(values)
+
+        for place, member in enumerate(members):
+            if member in self.columns:
                 hat = mesh.shape(member).rim_hats[(mesh.cells[member] == vertex).argmax()]
-                rows, rim = np.searchsorted(start.columns, columns), len(hat)
-                here = values[layout.of(place)]
-                start.states[rows, :rim] += here.T * hat
-                if start.balance is not None:
-                    total = forces[place] + energies[place][:rim, :rim] @ here
-                    start.balance[rows] += total.T * hat
-    return starts
+                (nodes,), here, total = np.nonzero(hat), values[layout.of(place)], None
+                if self._balanced:
+                    places, forces = given_forces[place]
+                    total = energies[place][nodes, : len(hat)] @ here
+                    total[:, places] += forces[nodes]
+                    total *= hat[nodes, None]
+                share = _Share(nodes, columns, here[nodes] * hat[nodes, None], total)
+                self._shares[member, vertex] = share
 
 
-def _forces(element: Element, states: Floats) -> Floats:
-    """The rim rows of S_K times `states`, most of which are zero, as [rim node, column]."""
-    forces, (used,) = np.zeros((element.rim, len(states))), np.nonzero(states.any(axis=1))
-    forces[:, used] = element.energy[: element.rim] @ states[used].T
-    return forces
+def columns_of(starts: Starts) -> Mapping[int, Integers]:
+    """The columns of each start, without computing any."""
+    if isinstance(starts, AdaptedStarts):
+        return starts.columns
+    return {number: start.columns for number, start in starts.items()}

@@ -1,10 +1,13 @@
-"""The multiscale basis, by its rim values on each element. Its moments are unit vectors."""
+"""The multiscale basis, by its values on the skeleton. Its moments are unit vectors."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lod_hpc.algebra.scatter import Block
+from lod_hpc.offline.blocks import Blocks
 from lod_hpc.offline.elements import Elements
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
@@ -20,16 +23,18 @@ class Basis:
     touch this rank's elements, and weights are coefficients for these, then for the lifts.
     """
 
-    def __init__(self, domain: Domain, elements: Elements, blocks: list[Block]) -> None:
-        self.domain, self.elements, self.blocks = domain, elements, blocks
+    def __init__(self, domain: Domain, elements: Elements, blocks: Sequence[Block]) -> None:
+        self.domain, self.elements = domain, elements
+        self.blocks = Blocks.of(domain.mesh, domain.owned, blocks)
         self.size, self.lifts = int(elements.first_columns[-1]), len(domain.boundary.sides)
         self.partition = Partition(domain.ranks, elements.first_columns[domain.partition.cuts])
         # Where each owned element's functions begin in this rank's part of a coarse vector.
         self.firsts = elements.first_columns[domain.partition.span] - self.partition.owned.start
-        reached = np.unique(join([block.columns for block in blocks], np.int64))
-        self.reach = reached[reached < self.size]
+        columns = np.unique(join(self.blocks.columns, np.int64))
+        self.reach = columns[columns < self.size]
         columns = np.append(self.reach, self.size + np.arange(self.lifts))
-        self.places = [np.searchsorted(columns, block.columns) for block in blocks]
+        self.places = [np.searchsorted(columns, here) for here in self.blocks.columns]
+        self._piece_places = np.searchsorted(columns, self.blocks.pieces.columns).astype(np.int32)
         self._own = np.searchsorted(columns, np.arange(*self.partition.span.indices(self.size)))
         self._scatter = Scatter(self.partition, self.reach)
 
@@ -44,23 +49,20 @@ class Basis:
 
     def state(self, index: int, weights: Floats) -> Floats:
         """The state of a combination on the `index`-th owned element."""
-        rim = self.blocks[index].values.T @ weights[self.places[index]]
+        rim = self.blocks.combine(index, self._piece_places, weights)
         return np.concatenate([rim, weights[self._own_places(index)]])
 
     def combine(self, weights: Floats) -> Floats:
         """The local state of a combination."""
-        states = np.empty((self.elements.state_size, weights.shape[1]))
+        states = self._to_rims @ self.blocks.pieces.multiply(self._piece_places, weights)
         states[self.elements.moment_places] = weights[self._own]
-        for block, places, span in zip(self.blocks, self.places, self.elements.spans, strict=True):
-            states[span][: block.values.shape[1]] = block.values.T @ weights[places]
         return states
 
     def test(self, loads: Floats) -> tuple[Floats, Floats]:
         """Condensed loads on the basis, as a coarse vector, and on the lifts. Collective."""
         tested = np.zeros((len(self.reach) + self.lifts, loads.shape[1]))
         tested[self._own] = loads[self.elements.moment_places]
-        for block, places, span in zip(self.blocks, self.places, self.elements.spans, strict=True):
-            tested[places] += block.values @ loads[span][: block.values.shape[1]]
+        self.blocks.pieces.add_transposed(self._piece_places, tested, self._to_rims.T @ loads)
         on_basis, on_lifts = np.split(tested, [len(self.reach)])
         return self._scatter.add(on_basis), self.elements.ranks.sum(on_lifts)
 
@@ -75,15 +77,21 @@ class Basis:
         return values_on
 
     def states(self, numbers: Iterable[int]) -> Iterator[tuple[Integers, Floats]]:
-        """For these owned elements, the places in `reach` of its basis functions, and G_K."""
+        """For these owned elements, the places in `reach` of their basis functions, and G_Kᵀ."""
         for index in (number - self.domain.owned.start for number in numbers):
-            block, places = self.blocks[index], self.places[index]
-            count, own = np.searchsorted(places, len(self.reach)), self._own_places(index)
-            rim, first = block.values.shape[1], np.searchsorted(places, own[0])
-            states = np.zeros((count, rim + len(own)))
-            states[:, :rim] = block.values[:count]
-            states[first : first + len(own), rim:] = np.eye(len(own))
-            yield places[:count], states
+            places, own = self.places[index], self._own_places(index)
+            count, first = np.searchsorted(places, [len(self.reach), own[0]])
+            states = self.blocks.values(index, self.blocks.columns[index][:count], len(own))
+            states[-len(own) :, first : first + len(own)] = np.eye(len(own))
+            yield places[:count], states.T
+
+    @cached_property
+    def _to_rims(self) -> csr_array:
+        """From the rows of the blocks' pieces to the rim values in a local state."""
+        rows, size = self.blocks.rim_rows, self.elements.state_size
+        places = np.delete(np.arange(size), self.elements.moment_places)
+        shape = (size, self.blocks.pieces.row_starts[-1])
+        return csr_array((np.ones(len(rows)), (places, rows)), shape)
 
     def _own_places(self, index: int) -> Integers:
         number = self.domain.owned[index]

@@ -1,72 +1,210 @@
-"""The sum over the patches: rim values of the functions Σ_K (v_K − t_K), element by element."""
+"""The sum over the patches: the values of the functions Σ_K (v_K − t_K) on the skeleton."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.scatter import Block, BlockSum
-from lod_hpc.correctors.patch import PatchProblem, Start
+from lod_hpc.algebra.scatter import Block, Pieces, Rows
+from lod_hpc.correctors.patch import PatchProblem
+from lod_hpc.correctors.starts import Starts, columns_of
+from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.geometry.patches import Patch
 from lod_hpc.offline.elements import Elements
-from lod_hpc.support.arrays import Floats, join, offsets_of
+from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
+
+Parts = Mapping[int, tuple[Integers, Floats]]
+
+
+class Blocks(Sequence[Block]):
+    """Continuous functions on the rims of some elements, with the `columns` that reach each.
+
+    Each face, edge and vertex is one of the `pieces`, with the columns that reach all elements
+    around it. In 3D that is a third of the values of the blocks, which are copies made on demand.
+    They start at zero, but for the pieces whose values are `shared` with others.
+    """
+
+    def __init__(
+        self,
+        mesh: CoarseMesh,
+        columns: Mapping[int, Integers],
+        shared: Mapping[int, Floats] | None = None,
+    ) -> None:
+        self._mesh, self._numbers, self.columns = mesh, list(columns), list(columns.values())
+        self._index = {number: index for index, number in enumerate(columns)}
+        entities = mesh.entities[np.array(self._numbers, np.int64), :-1]
+        self._entities, first, pieces = np.unique(entities.ravel(), True, True)
+        self._pieces = pieces.reshape(entities.shape)
+        # Of the elements around an entity, the first speaks for it.
+        self._speaks = (first[pieces] == np.arange(len(pieces))).reshape(entities.shape)
+        rows = np.arange(len(entities) + 1) * entities.shape[1]
+        shape = (len(entities), len(first))
+        around = csr_array((np.ones(len(pieces), bool), pieces, rows), shape).T.tocsr()
+        self.pieces = Pieces(mesh.entity_sizes[self._entities], around, self.columns, shared or {})
+        self._orders: dict[int, tuple[Integers, Integers]] = {}
+
+    @classmethod
+    def of(cls, mesh: CoarseMesh, numbers: Sequence[int], blocks: Sequence[Block]) -> Self:
+        """Those with the given block on each of the elements `numbers`."""
+        if isinstance(blocks, cls):
+            return blocks
+        total = cls(mesh, {n: block.columns for n, block in zip(numbers, blocks, strict=True)})
+        for number, block in zip(numbers, blocks, strict=True):
+            total.add(number, block)
+        return total
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __getitem__(self, index: int) -> Block:  # type: ignore[override]
+        return Block(self.columns[index], self.values(index, self.columns[index]).T)
+
+    def values(self, index: int, columns: Integers, further_rows: int = 0) -> Floats:
+        """Some `columns` on the `index`-th element, [rim node, column], above rows of zeros."""
+        at = self._rows(index)
+        return self.pieces.copy(at, columns, len(at.rows) + further_rows)
+
+    def add(self, number: int, block: Block) -> None:
+        """Add one element's block of continuous functions. All the others' must be added too."""
+        at, speaks = self._rows(self._index[number]), self._speaks[self._index[number]]
+        at = Rows(at.pieces[speaks], at.firsts[speaks], at.rows)
+        self.pieces.add(at, block.columns, block.values.T)
+
+    def subtract(self, patch: Patch, columns: Integers, values: Floats) -> None:
+        """Subtract functions on a patch, [variable of its layout, column]."""
+        is_first = patch.labels.ravel() == np.arange(patch.labels.size)
+        entities = self._mesh.entities[patch.members, :-1].ravel()[is_first]
+        firsts = offsets_of(self._mesh.entity_sizes[entities])[:-1]
+        pieces = np.searchsorted(self._entities, entities)
+        held = np.searchsorted(self._entities, entities, side="right") > pieces
+        at = Rows(pieces[held], firsts[held], np.arange(len(values)))
+        self.pieces.add(at, columns, values, -1.0)
+
+    def by_entity(self, pieces: Integers | None = None) -> Parts:
+        """The columns and the values [node, column] of all entities, or of these pieces."""
+        chosen = range(len(self._entities)) if pieces is None else pieces.tolist()
+        return {int(self._entities[piece]): self.pieces[piece] for piece in chosen}
+
+    def add_by_entity(self, parts: Parts, scale: float = 1.0) -> None:
+        """Add a multiple of what `by_entity` gave for some of our elements."""
+        for entity, (columns, values) in parts.items():
+            piece = np.searchsorted(self._entities, [entity])
+            self.pieces.add(Rows(piece, 0 * piece, np.arange(len(values))), columns, values, scale)
+
+    def exchanged(
+        self, taken: "Blocks", given: "Blocks", renumbered: Callable[[Integers], Integers]
+    ) -> "Blocks":
+        """These less `taken`, with their columns `renumbered` or dropped as -1, plus `given`.
+
+        All are on the same elements. The pieces that do not change are shared, not copied.
+        """
+        columns = {n: renumbered(old) for n, old in zip(self._numbers, self.columns, strict=True)}
+        covered = [index for index, here in enumerate(taken.columns) if len(here)]
+        for index in covered:
+            old = columns[self._numbers[index]]
+            columns[self._numbers[index]] = np.union1d(old[old >= 0], given.columns[index])
+        changed, shared = np.unique(self._pieces[covered]), dict(enumerate(self.pieces.values))
+        for piece in changed.tolist():
+            del shared[piece]
+        total = Blocks(self._mesh, columns, shared)
+        for term, scale in ((self, 1.0), (taken, -1.0)):
+            for entity, (old, values) in term.by_entity(changed).items():
+                new = renumbered(old)
+                total.add_by_entity({entity: (new[new >= 0], values[:, new >= 0])}, scale)
+        total.add_by_entity(given.by_entity(changed))
+        return total
+
+    def combine(self, index: int, places: Integers, weights: Floats) -> Floats:
+        """The rim values of combinations on one element. See `Pieces.multiply`."""
+        at = self._rows(index)
+        rim = np.empty((len(at.rows), weights.shape[1]))
+        rim[at.rows] = self.pieces.multiply(places, weights, at.pieces)
+        return rim
+
+    @cached_property
+    def rim_rows(self) -> Integers:
+        """The row in `pieces` of each rim node, element after element."""
+        mesh, starts = self._mesh, self.pieces.row_starts
+        pairs = zip(self._numbers, self._pieces, strict=True)
+        rows = [starts[at[mesh.lattice(n).entity_of_rim]] + mesh.rim_offsets(n) for n, at in pairs]
+        return join(rows, np.int64)
+
+    def _rows(self, index: int) -> Rows:
+        """Where the rim of an element has its pieces."""
+        mesh, number = self._mesh, self._numbers[index]
+        if (kind := int(mesh.kinds[number])) not in self._orders:
+            lattice = mesh.lattice(number)
+            firsts = offsets_of(lattice.entity_sizes[:-1])[:-1]
+            order = np.argsort(firsts[lattice.entity_of_rim] + mesh.rim_offsets(number))
+            self._orders[kind] = firsts, order
+        return Rows(self._pieces[index], *self._orders[kind])
 
 
 def sum_correctors(
     elements: Elements,
-    starts: Mapping[int, Start],
+    starts: Starts,
     members: csr_array,
     correctors: Iterable[tuple[PatchProblem, Floats]],
-) -> list[Block]:
+) -> Blocks:
     """The block of each owned element. `members` has each start's patch in a row. Collective."""
+    own, halo = _empty_blocks(elements, starts, members)
+    waiting = dict.fromkeys(starts)
+
+    def add_start(centre: int) -> None:
+        own.add(centre, starts[centre].block(elements[centre].rim))
+
     with elements.ranks.together():
-        blocks = _empty_blocks(elements, starts, members)
-        for centre, start in starts.items():
-            rows = np.searchsorted(blocks[centre].columns, start.columns)
-            blocks[centre].values[rows] = start.mix(start.states[:, : elements[centre].rim])
-        total = BlockSum(blocks)
         for problem, values in correctors:
-            layout, part = problem.layout, Block(problem.start.columns, problem.start.mix(values))
-            total.subtract(problem.patch.members, layout.offsets, layout.variables, part)
-        del total  # which holds on to the blocks that are about to be sent
-    return _sum_at_owners(elements, blocks)
+            add_start(problem.centre)  # now, as it may be kept only until the next is needed
+            del waiting[problem.centre]
+            mixed = problem.start.mix(values).T
+            for total in (own, *halo.values()):
+                total.subtract(problem.patch, problem.start.columns, mixed)
+        for centre in waiting:
+            add_start(centre)
+    outgoing = {rank: total.by_entity() for rank, total in halo.items()}
+    for parts in elements.ranks.exchange(outgoing).values():
+        own.add_by_entity(parts)
+    return own
 
 
-def add_blocks(parts: list[Block], rim: int) -> Block:
-    """The sum of blocks on one element."""
-    if len(parts) == 1:
-        return parts[0]
-    columns = np.unique(join([part.columns for part in parts], np.int64))
-    total = np.zeros((len(columns), rim))
-    for part in parts:
-        total[np.searchsorted(columns, part.columns)] += part.values
-    return Block(columns, total)
+def sum_starts(elements: Elements, starts: Starts) -> Blocks:
+    """The same without correctors, for starts on all owned elements. Collective."""
+    with elements.ranks.together():
+        total = Blocks(elements.grid.mesh, columns_of(starts))
+        for number, start in starts.items():
+            total.add(number, start.block(elements[number].rim))
+    return total
 
 
 def _empty_blocks(
-    elements: Elements, starts: Mapping[int, Start], members: csr_array
-) -> dict[int, Block]:
-    """A block of zeros on each element that a patch covers, with room for all that reach it."""
-    columns = join([start.columns for start in starts.values()], np.int64)
-    rows = offsets_of([len(start.columns) for start in starts.values()])
-    shape = (len(starts), columns.max(initial=0) + 1)
-    reach = members.T.tocsr() @ csr_array((np.ones(len(columns), bool), columns, rows), shape)
-    reach.sort_indices()
-    blocks = {}
-    for number in np.unique(members.indices).tolist():
-        here = reach.indices[reach.indptr[number] : reach.indptr[number + 1]].astype(np.int64)
-        blocks[number] = Block(here, np.zeros((len(here), elements[number].rim)))
-    return blocks
-
-
-def _sum_at_owners(elements: Elements, blocks: dict[int, Block]) -> list[Block]:
-    foreign = np.array([number for number in blocks if number not in elements.owned], np.int64)
-    outgoing = {
-        rank: {number: blocks.pop(number) for number in foreign[at].tolist()}
+    elements: Elements, starts: Starts, members: csr_array
+) -> tuple[Blocks, dict[int, Blocks]]:
+    """Zeros with room for all that reach the owned elements, and each other rank's from here."""
+    mesh, nothing = elements.grid.mesh, np.empty(0, np.int64)
+    with elements.ranks.together():
+        reaching = _reaching(list(columns_of(starts).values()), members)
+    foreign = np.array([number for number in reaching if number not in elements.owned], np.int64)
+    theirs = {
+        rank: {number: reaching.pop(number) for number in foreign[at].tolist()}
         for rank, at in elements.grid.partition.split(foreign).items()
     }
-    sources = [blocks, *elements.ranks.exchange(outgoing).values()]
-    del outgoing
-    return [
-        add_blocks([held.pop(number) for held in sources if number in held], elements[number].rim)
-        for number in elements.owned
-    ]
+    for found in elements.ranks.exchange(theirs).values():
+        for number, columns in found.items():
+            reaching[number] = np.union1d(reaching.get(number, nothing), columns)
+    with elements.ranks.together():
+        own = Blocks(mesh, {number: reaching.get(number, nothing) for number in elements.owned})
+        return own, {rank: Blocks(mesh, columns) for rank, columns in theirs.items()}
+
+
+def _reaching(columns: list[Integers], members: csr_array) -> dict[int, Integers]:
+    """For each element in a patch, the columns of all patches that cover it."""
+    distinct, local = np.unique(join(columns, np.int64), return_inverse=True)
+    covered, places = np.unique(members.indices, return_inverse=True)
+    rows, shape = offsets_of(list(map(len, columns))), (len(columns), len(covered))
+    covers = csr_array((np.ones(len(places), bool), places, members.indptr), shape).T.tocsr()
+    reach = covers @ csr_array((np.ones(len(local), bool), local, rows), (shape[0], len(distinct)))
+    reach.sort_indices()
+    return dict(zip(covered.tolist(), np.split(distinct[reach.indices], reach.indptr[1:]), strict=False))

@@ -1,20 +1,19 @@
 """The starts and the patch problems of this rank's elements."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.scatter import Block
 from lod_hpc.correctors.condensed import CondensedSolver
 from lod_hpc.correctors.element import Element
-from lod_hpc.correctors.patch import PatchProblem, PatchSolver, Start
+from lod_hpc.correctors.patch import PatchProblem, PatchSolver
 from lod_hpc.correctors.reuse import Counted, Recorded, Records, ReusingEqual
 from lod_hpc.correctors.saddle import SaddleSolver
-from lod_hpc.correctors.starts import Functions, Lifts, adapted_starts, averaged_start
+from lod_hpc.correctors.starts import AdaptedStarts, Functions, Lifts, Starts, averaged_start
 from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.offline.blocks import sum_correctors
+from lod_hpc.offline.blocks import Blocks, sum_correctors
 from lod_hpc.offline.elements import Elements
 from lod_hpc.offline.plan import Plan
 from lod_hpc.support.arrays import Floats
@@ -27,7 +26,7 @@ def make_starts(
     lifts: Lifts,
     with_basis: bool = True,
     numbers: Sequence[int] | None = None,
-) -> dict[int, Start]:
+) -> Starts:
     """The starts of the lifts and the basis on the owned elements, or on `numbers`. Collective."""
     domain, numbers = plan.domain, plan.domain.owned if numbers is None else numbers
     first_columns = elements.first_columns if with_basis else None
@@ -38,7 +37,7 @@ def make_starts(
     if plan.method == "adapted":
         elements.require(near)
         with domain.ranks.together():
-            return adapted_starts(functions, numbers, elements, balanced=plan.asked.revision > 1)
+            return AdaptedStarts(functions, numbers, elements, balanced=plan.asked.revision > 1)
     with domain.ranks.together():
         means = None
         if with_basis and plan.method == "splod":
@@ -50,7 +49,7 @@ def make_starts(
         }
 
 
-def patches_of(plan: Plan, elements: Elements, starts: Mapping[int, Start]) -> csr_array:
+def patches_of(plan: Plan, elements: Elements, starts: Starts) -> csr_array:
     """The members of each start's patch as a row. Those of other ranks are fetched. Collective."""
     members = plan.domain.mesh.neighbourhoods(np.array(list(starts), np.int64), plan.layers)
     elements.require(np.unique(members.indices))
@@ -60,14 +59,14 @@ def patches_of(plan: Plan, elements: Elements, starts: Mapping[int, Start]) -> c
 def solve_patches(
     plan: Plan,
     elements: Mapping[int, Element],
-    starts: Mapping[int, Start],
+    starts: Starts,
     members: csr_array,
     profile: Profile,
     records: Sequence[Records] = (),
 ) -> Iterator[tuple[PatchProblem, Floats]]:
     """Each patch's problem, with its correctors t_K."""
     options = plan.asked.options("patch_")
-    solver: PatchSolver = CondensedSolver(options, profile)
+    solver: PatchSolver = CondensedSolver(plan.domain.boundary.fixed, options, profile)
     if plan.asked.patch_solver == "saddle":
         solver = SaddleSolver(plan.domain.mesh, sorted(elements), options)
     solver = Counted(ReusingEqual(solver), profile, "patches_computed")
@@ -82,10 +81,10 @@ def solve_patches(
 def correct(
     plan: Plan,
     elements: Elements,
-    starts: Mapping[int, Start],
+    starts: Starts,
     profile: Profile,
     records: Sequence[Records] = (),
-) -> list[Block]:
+) -> Blocks:
     """For each owned element, the block of the functions Σ_K (v_K − t_K). Collective."""
     members = patches_of(plan, elements, starts)
     correctors = solve_patches(plan, elements, starts, members, profile, records)
@@ -93,18 +92,24 @@ def correct(
 
 
 def _problems(
-    plan: Plan, elements: Mapping[int, Element], starts: Mapping[int, Start], members: csr_array
+    plan: Plan, elements: Mapping[int, Element], starts: Starts, members: csr_array
 ) -> Iterator[PatchProblem]:
-    """Patches of one layout come one after the other, and among them the equal ones."""
+    """Neighbours come one after the other, as they share work, and so do equal patches."""
     domain = plan.domain
-    groups: dict[bytes, dict[tuple[Element, ...], list[tuple[int, int, Patch]]]] = defaultdict(dict)
+    groups: dict[tuple[bytes, tuple[Element, ...]], list[tuple[int, int, Patch]]] = defaultdict(list)
     for centre, around in zip(starts, np.split(members.indices, members.indptr[1:]), strict=False):
         patch = Patch(domain.mesh, around, domain.boundary.fixed)
         content = tuple(elements[member] for member in patch.members.tolist())
-        groups[patch.key].setdefault(content, []).append((patch.place_of(centre), centre, patch))
-    for alike in groups.values():
-        layout = None
-        for content, equal in alike.items():
-            for _, centre, patch in sorted(equal):
-                layout = layout or Layout(patch)
-                yield PatchProblem(centre, starts[centre], patch, layout, content)
+        groups[patch.key, content].append((patch.place_of(centre), centre, patch))
+    order, layouts = list(groups), {}
+    if plan.asked.patch_solver == "saddle":  # which cuts a submesh whenever the layout changes
+        order.sort(key=lambda group: group[0])
+    left = Counter(key for key, _ in order)
+    for key, content in order:
+        for _, centre, patch in sorted(groups.pop((key, content))):
+            if key not in layouts:
+                layouts[key] = Layout(patch)
+            yield PatchProblem(centre, starts[centre], patch, layouts[key], content)
+        left[key] -= 1
+        if not left[key]:
+            del layouts[key]

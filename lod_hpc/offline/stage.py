@@ -5,10 +5,9 @@ from dataclasses import replace
 
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.scatter import Block
 from lod_hpc.correctors.reuse import Records
 from lod_hpc.offline.basis import Basis
-from lod_hpc.offline.blocks import sum_correctors
+from lod_hpc.offline.blocks import sum_correctors, sum_starts
 from lod_hpc.offline.elements import Elements, condense_elements
 from lod_hpc.offline.galerkin import galerkin_matrix
 from lod_hpc.offline.model import CoarseModel
@@ -50,10 +49,7 @@ def coarse_system(
 
     def uncorrected_matrix() -> csr_array:
         stabilised = replace(plan, method="splod") if plan.method == "plod" else plan
-        blocks = [
-            Block(start.columns, start.mix(start.states[:, : elements[number].rim]))
-            for number, start in make_starts(stabilised, elements, {}).items()
-        ]
+        blocks = sum_starts(elements, make_starts(stabilised, elements, {}))
         return galerkin_matrix(Basis(plan.domain, elements, blocks), holders, Profile())
 
     return CoarseSystem(basis, holders, upper, plan.asked.options("coarse_"), uncorrected_matrix)

@@ -12,12 +12,11 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.scatter import Block
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import PatchProblem, Start
 from lod_hpc.fields.tensors import ratio_range, same_values
 from lod_hpc.offline.basis import Basis
-from lod_hpc.offline.blocks import add_blocks, sum_correctors
+from lod_hpc.offline.blocks import Blocks, sum_correctors
 from lod_hpc.offline.elements import Elements, condense_elements
 from lod_hpc.offline.galerkin import galerkin_matrix
 from lod_hpc.offline.model import CoarseModel, KeptPatch
@@ -55,6 +54,8 @@ def update_model(old: CoarseModel, plan: Plan, reuse: float, profile: Profile) -
             make_starts(one, own, side_lifts(domain, own.first_columns[-1]), numbers=touched)
             for one, own in ((old.plan, old.elements), (plan, elements))
         )
+        with ranks.together():  # each is needed several times
+            old_starts, starts = dict(old_starts), dict(starts)
     with profile.phase("patches"):
         members = patches_of(old.plan, old.elements, old_starts)
         patches_of(plan, elements, starts)
@@ -158,21 +159,16 @@ def _renumbered(columns: Integers, old: Elements, new: Elements) -> Integers:
 
 
 def _new_basis(
-    old: Basis, plan: Plan, elements: Elements, taken: Sequence[Block], given: Sequence[Block]
+    old: Basis, plan: Plan, elements: Elements, taken: Blocks, given: Blocks
 ) -> tuple[Basis, list[int]]:
     """Also the owned elements on which the basis has changed."""
     is_shifted = not np.array_equal(old.elements.first_columns, elements.first_columns)
-    blocks, covered = [], []
-    for number, block, minus, plus in zip(elements.owned, old.blocks, taken, given, strict=True):
-        rim = elements[number].rim
-        if len(minus.columns):
-            covered.append(number)
-            block = add_blocks([block, Block(minus.columns, -minus.values)], rim)
-        if is_shifted:
-            columns = _renumbered(block.columns, old.elements, elements)
-            remaining = columns >= 0 if columns.min() < 0 else slice(None)
-            block = Block(columns[remaining], block.values[remaining])
-        blocks.append(add_blocks([block, plus], rim) if len(plus.columns) else block)
+
+    def renumbered(columns: Integers) -> Integers:
+        return _renumbered(columns, old.elements, elements) if is_shifted else columns
+
+    blocks = old.blocks.exchanged(taken, given, renumbered)
+    covered = [n for n, here in zip(elements.owned, taken.columns, strict=True) if len(here)]
     return Basis(plan.domain, elements, blocks), covered
 
 

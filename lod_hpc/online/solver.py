@@ -112,8 +112,10 @@ class MultiscaleSolver:
         columns, starts = np.arange(count), {}
         if dirichlet.by_side is None:
             lifts = {e: (np.array([0]), data[None]) for e, data in dirichlet.values().items()}
-            for number, lift in make_starts(plan, elements, lifts, with_basis=False).items():
-                starts[number] = replace(lift, columns=columns, mixing=np.ones((count, 1)))
+            found = make_starts(plan, elements, lifts, with_basis=False)
+            with self._ranks.together():
+                for number, lift in found.items():
+                    starts[number] = replace(lift, columns=columns, mixing=np.ones((count, 1)))
         elif dirichlet.by_side.any():
             weights = self._basis.lift_weights(dirichlet.by_side[:, None])
             total = self._basis.combine(weights).repeat(count, axis=1)

@@ -21,7 +21,7 @@ def test_modest_contrast_needs_neither_modes_nor_the_method():
     assert MultiscaleSpace(Box(4, fine=32), "A1", build=False).method == "splod"
     assert MultiscaleSpace(Box(4, fine=32), "A1", None, 1, 1, "adapted").coarse_dofs == 64
     jumps_between_elements = np.kron(rough((4, 4), 1e6), np.ones((8, 8)))
-    assert MultiscaleSpace(Box(4), jumps_between_elements, build=False).method == "splod"
+    assert MultiscaleSpace(Box(4), jumps_between_elements, build=False).method == "adapted"
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1e-6, 1e-6), (50, 1)])
