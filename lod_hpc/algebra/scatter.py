@@ -41,7 +41,9 @@ class Pieces:
         given: Mapping[int, Floats],
     ) -> None:
         set_starts, starts = offsets_of(list(map(len, sets))), np.zeros(len(heights) + 1, np.int64)
-        columns = np.empty(np.diff(set_starts)[sources.indices[sources.indptr[:-1]]].sum(), np.int64)
+        columns = np.empty(
+            np.diff(set_starts)[sources.indices[sources.indptr[:-1]]].sum(), np.int64
+        )
         lists = (sources.indptr, sources.indices, set_starts, join(sets, np.int64))
         arrays = [*map(_indices, lists), starts, columns]
         kernels().intersect_sets(len(heights), *_addresses(arrays))
@@ -76,7 +78,7 @@ class Pieces:
         return matrix
 
     def multiply(self, places: Integers, x: Floats, chosen: Integers | None = None) -> Floats:
-        """All pieces or the `chosen` ones times `x`, which has the `columns` in its rows `places`."""
+        """All pieces or the `chosen` ones times `x`, whose rows `places` are the `columns`."""
         chosen = np.arange(len(self._heights)) if chosen is None else chosen
         y = np.empty((self._heights[chosen].sum(), x.shape[1]))
         self._multiply(False, chosen, places, np.ascontiguousarray(x, float), y)

@@ -16,7 +16,8 @@ from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import PatchProblem
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.support.arrays import Flags, Floats, Integers, offsets_of
+from lod_hpc.geometry.table import Rows
+from lod_hpc.support.arrays import Floats, Integers, offsets_of
 from lod_hpc.support.profile import Profile
 
 KEPT_CLUSTERS = 100  # those of about 20 × 20 elements, which the order of the patches stays in
@@ -83,7 +84,7 @@ class ClusteredFactors:
 class Clusters:
     """Factorises patches, and keeps the clusters that were used last."""
 
-    def __init__(self, fixed: Flags, profile: Profile) -> None:
+    def __init__(self, fixed: Rows, profile: Profile) -> None:
         self._fixed, self._profile = fixed, profile
         self._patterns: dict[bytes, _Cluster] = {}
         self._tilings: WeakKeyDictionary[Layout, dict[bytes, _Tiling]] = WeakKeyDictionary()
@@ -96,7 +97,10 @@ class Clusters:
             return None
         if not shares_eliminations(mesh.dimension, len(members), members[0].rim):
             return None
-        index, tilings = mesh.index[problem.patch.members], self._tilings.setdefault(problem.layout, {})
+        index, tilings = (
+            mesh.index[problem.patch.members],
+            self._tilings.setdefault(problem.layout, {}),
+        )
         # Patches with one layout may differ in whether they reach the Dirichlet sides.
         fixed = self._fixed[mesh.entities[problem.patch.members, :-1]]
         if (key := (index[0] % 2).tobytes() + fixed.tobytes()) not in tilings:

@@ -10,14 +10,15 @@ from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
 from lod_hpc.correctors.clusters import ClusteredFactors, Clusters
 from lod_hpc.correctors.patch import PatchProblem
 from lod_hpc.geometry.patches import Layout
-from lod_hpc.support.arrays import Flags, Floats
+from lod_hpc.geometry.table import Rows
+from lod_hpc.support.arrays import Floats
 from lod_hpc.support.profile import Profile
 
 
 class CondensedSolver:
     """Solves by nested dissection along the coarse faces, or as the `patch_` options say."""
 
-    def __init__(self, fixed: Flags, options: Options, profile: Profile) -> None:
+    def __init__(self, fixed: Rows, options: Options, profile: Profile) -> None:
         self._options, self._profile, self._scratch = options, profile, Scratch()
         self._clusters = Clusters(fixed, profile)
         self._factorised: tuple[object, ...] = ()

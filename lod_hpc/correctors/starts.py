@@ -46,7 +46,7 @@ class Functions:
         return np.union1d(ranges(firsts, self.first_columns[members + 1] - firsts), lifted)
 
     def given(self, number: int, element: Element) -> tuple[Integers, Floats]:
-        """Those with data on one element, and their Dirichlet values and moments [state, column]."""
+        """Those with moments or Dirichlet values on one element, and these as [state, column]."""
         lifted, values = self.lifts.get(number, (np.empty(0, np.int64), np.empty((0, element.rim))))
         first, count = 0, 0
         if self.first_columns is not None:

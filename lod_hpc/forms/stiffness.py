@@ -171,7 +171,9 @@ def _box_scales(shape: Shape) -> Floats | None:
         return None
     firsts = shape.lattice.nodes[shape.lattice.cells[:, 0]].T
     steps = [np.diff(ticks)[index] for ticks, index in zip(shape.ticks, firsts, strict=True)]
-    widths = (1 / np.array([shape.lattice.counts]) if shape.is_even else np.transpose(steps)) * lengths
+    widths = (
+        1 / np.array([shape.lattice.counts]) if shape.is_even else np.transpose(steps)
+    ) * lengths
     return np.broadcast_to(abs(widths.prod(axis=1, keepdims=True)) / widths**2, firsts.T.shape)
 
 

@@ -207,4 +207,6 @@ def _reaching(columns: list[Integers], members: csr_array) -> dict[int, Integers
     covers = csr_array((np.ones(len(places), bool), places, members.indptr), shape).T.tocsr()
     reach = covers @ csr_array((np.ones(len(local), bool), local, rows), (shape[0], len(distinct)))
     reach.sort_indices()
-    return dict(zip(covered.tolist(), np.split(distinct[reach.indices], reach.indptr[1:]), strict=False))
+    return dict(
+        zip(covered.tolist(), np.split(distinct[reach.indices], reach.indptr[1:]), strict=False)
+    )

@@ -96,7 +96,9 @@ def _problems(
 ) -> Iterator[PatchProblem]:
     """Neighbours come one after the other, as they share work, and so do equal patches."""
     domain = plan.domain
-    groups: dict[tuple[bytes, tuple[Element, ...]], list[tuple[int, int, Patch]]] = defaultdict(list)
+    groups: dict[tuple[bytes, tuple[Element, ...]], list[tuple[int, int, Patch]]] = defaultdict(
+        list
+    )
     for centre, around in zip(starts, np.split(members.indices, members.indptr[1:]), strict=False):
         patch = Patch(domain.mesh, around, domain.boundary.fixed)
         content = tuple(elements[member] for member in patch.members.tolist())

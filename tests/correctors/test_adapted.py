@@ -24,7 +24,7 @@ def test_modest_contrast_needs_neither_modes_nor_the_method():
     assert MultiscaleSpace(Box(4), jumps_between_elements, build=False).method == "adapted"
 
 
-@pytest.mark.parametrize("size", [(1, 1), (1e-6, 1e-6), (50, 1)])
+@pytest.mark.parametrize("size", [(1, 1), (1e-6, 1e-6), (1.5e3, 1e3)])
 def test_each_inclusion_beyond_the_first_gets_a_mode_in_any_units(size):
     values = np.ones((30, 30))
     values[2::7, 3::9] = 1e8
