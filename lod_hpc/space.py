@@ -230,6 +230,7 @@ class MultiscaleSpace:
         wells: Wells | None = None,
         correct_source: bool | None = None,
         projected_load: bool = False,
+        tolerance: float | None = None,
     ) -> "Solution[MultiscaleSpace]":
         """Solve with the source f, which takes the same forms as the coefficient.
 
@@ -244,6 +245,8 @@ class MultiscaleSpace:
                 a smooth one. By default this is done for arrays, files, forms and
                 discontinuous Functions.
             projected_load: use Π_H f for f. The order stays, and no element is factorised.
+            tolerance: the energy error at which the fine method may stop, by default 1e-10.
+                The other methods take theirs from `solve_to_tolerance`.
         """
         return self.solve_many(
             [source],
@@ -252,6 +255,7 @@ class MultiscaleSpace:
             wells=wells,
             correct_source=correct_source,
             projected_load=projected_load,
+            tolerance=tolerance,
         )[0]
 
     def solve_many(
@@ -263,14 +267,20 @@ class MultiscaleSpace:
         wells: Wells | None = None,
         correct_source: bool | None = None,
         projected_load: bool = False,
+        tolerance: float | None = None,
     ) -> "list[Solution[MultiscaleSpace]]":
         """Solve for several sources at once. See `solve`."""
+        if tolerance is not None and not (self.method == "fine" and 0 < tolerance < 1):
+            raise InputError(
+                "solve takes a tolerance between 0 and 1, and for the fine method only. "
+                "Use solve_to_tolerance."
+            )
         with self._profile.phase("online"):
             conditions, problems = Conditions(self._domain, dirichlet, neumann, wells), []
             for data in sources:
                 source = as_source(data, self._domain.polynomials, projected_load)
                 corrected = source.is_rough if correct_source is None else correct_source
-                problems.append(Problem(source, conditions, corrected, projected_load))
+                problems.append(Problem(source, conditions, corrected, projected_load, tolerance))
         return self._solve(problems) if problems else []
 
     def solve_moments(self, moments: ArrayLike) -> Any:
@@ -439,7 +449,7 @@ class MultiscaleSpace:
 
     def _solve_fine(self, problem: Problem) -> FineFunction:
         with self._profile.phase("reference"):
-            (answer,) = self._fine_solver.solve([problem])
+            (answer,) = self._fine_solver.solve([replace(problem, tolerance=None)])
         return FineFunction(self._domain, answer.on, "reference")
 
     def _solve(self, problems: Sequence[Problem]) -> "list[Solution[MultiscaleSpace]]":

@@ -49,7 +49,10 @@ def _solve(
     source = space.check(source, dirichlet=dirichlet, neumann=neumann, wells=wells)
     limit = "the parameters cannot rise further. Loosen the tolerance, or leave more of them open"
     while True:
-        solution = space.solve(source, dirichlet=dirichlet, neumann=neumann, wells=wells)
+        early = tolerance if space.method == "fine" else None
+        solution = space.solve(
+            source, dirichlet=dirichlet, neumann=neumann, wells=wells, tolerance=early
+        )
         solution = solution.improved(tolerance, _STEPS_BEFORE_RAISING)
         changes = _raised(space, solution.estimate().limited_by)
         if _meets(solution, tolerance) or solution.cg_steps < _STEPS_BEFORE_RAISING or not changes:

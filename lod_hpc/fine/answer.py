@@ -41,6 +41,7 @@ class Problem:
     conditions: Conditions
     corrected: bool = False
     projected: bool = False
+    tolerance: float | None = None  # the energy error at which the fine method may stop
 
 
 class Answer(ABC):

@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.sampling import Field, check_scalar
+from lod_hpc.fields.sampling import Constant, Field, check_scalar
 from lod_hpc.forms.expressions import has_jumps, on_its_mesh
 from lod_hpc.problem.data import Data, as_field, on_fine_mesh
 from lod_hpc.problem.domain import Polynomials
@@ -91,6 +91,9 @@ def as_source(data: SourceData, polynomials: Polynomials, projected: bool = Fals
         moments = np.reshape(list(integrated("project").values()), (-1, polynomials.count))
     if found and not own:
         return Source(grid, _expression_loads(data, found, grid), is_rough, moments)
+    if isinstance(field, Constant) and field.value == 0:  # as in every upscaling
+        zeros = {lattice: np.zeros(lattice.size) for lattice in grid.mesh.lattices}
+        return Source(grid, {e: zeros[grid.mesh.lattice(e)] for e in grid.owned}, moments=moments)
     if projected and field.is_fixed:  # so its loads can wait until somebody wants the error
         return Source(grid, lambda: integrated("load"), is_rough, moments)
     return Source(grid, integrated("load"), is_rough, moments)
