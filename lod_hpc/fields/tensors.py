@@ -13,7 +13,23 @@ def as_matrices(values: Floats, dimension: int) -> Floats:
 def mean_eigenvalue(values: Floats) -> Floats:
     """One number for each cell, for pictures: the geometric mean of A's eigenvalues."""
     eigenvalues = np.linalg.eigvalsh(values) if values.ndim == 3 else values
-    return np.exp(np.log(eigenvalues.reshape(len(values), -1)).mean(axis=1))
+    with np.errstate(divide="ignore"):
+        return np.exp(np.log(eigenvalues.reshape(len(values), -1).clip(0)).mean(axis=1))
+
+
+def diagonal(values: Floats) -> Floats:
+    """A's diagonal as [cell, axis], or a scalar as it is."""
+    return np.diagonal(values, axis1=1, axis2=2) if values.ndim == 3 else values
+
+
+def lifted(values: Floats, floor: float | Floats) -> Floats:
+    """A with `floor` for the zeros on its diagonal. Without any, it is the same array."""
+    zeros = diagonal(values) == 0
+    if not zeros.any():
+        return values
+    return values + (
+        as_matrices(zeros * floor, values.shape[1]) if values.ndim == 3 else zeros * floor
+    )
 
 
 def eigenvalue_range(values: Floats) -> tuple[float, float]:

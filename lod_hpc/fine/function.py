@@ -37,6 +37,7 @@ class FineFunction(Field):
     def __init__(self, domain: Domain, compute: ValuesOn, name: str = "u") -> None:
         self.name, self.domain, self._compute = name, domain, compute
         self._values: dict[int, Floats] = {}
+        self._floating = domain.floating
 
     def __repr__(self) -> str:
         return f"FineFunction({self.name!r}, fine_dofs={self.domain.grid.numbering.size})"
@@ -76,19 +77,22 @@ class FineFunction(Field):
 
     def errors(self, reference: Data) -> Errors:
         """The relative errors against `reference`, which is interpolated if need be."""
-        other = interpolate(self.domain, reference)
+        other = interpolate(self.domain, reference, self.on)
         pairs = zip((self - other).norms(), other.norms(), strict=True)
         return Errors(*(difference / (size or 1) for difference, size in pairs))
 
     def norms(self) -> Errors:
-        """The energy norm √a(u, u) and the L² norm."""
+        """The energy norm √a(u, u), and the L² norm without the parts that float."""
         domain, squares = self.domain, np.zeros(2)
         with domain.ranks.together():
             for element in domain.owned:
-                space, values = domain.space(element), self.on(element)
+                space, values = domain.space(element), self._masked(element, 0.0)
+                weights = space.weights
+                if domain.has_zeros:
+                    weights = weights * domain.live(element)[space.cells]
                 squares += (
-                    domain.energy(element, values),
-                    space.weights @ (space.values @ values) ** 2,
+                    domain.energy(element, self.on(element)),
+                    weights @ (space.values @ values) ** 2,
                 )
         return Errors(*np.sqrt(domain.ranks.sum(squares).clip(0)).tolist())
 
@@ -99,17 +103,25 @@ class FineFunction(Field):
         return self._values[element]
 
     def shown(self, element: int) -> Floats:
-        """The same as the outputs show them."""
-        return self.on(element)
+        """The same as the outputs show them: NaN where zeros of A leave the value open."""
+        return self._masked(element, np.nan)
 
     def sample(self, elements: Sequence[int], points_of: PointsOf) -> Iterator[Floats]:
         grid = self.domain.grid
         everywhere = Distributed(lambda at: grid.evaluate(self.on, at), grid.mesh.dimension)
         return everywhere.sample(elements, points_of)
 
+    def _masked(self, element: int, mask: float) -> Floats:
+        if element not in self._floating:
+            return self.on(element)
+        return np.where(self._floating[element], mask, self.on(element))
 
-def interpolate(domain: Domain, data: Data) -> FineFunction:
-    """The nodal interpolant of `data`. On a box, that may be an array of all nodal values."""
+
+def interpolate(domain: Domain, data: Data, fill: ValuesOn = lambda _: np.zeros(1)) -> FineFunction:
+    """The nodal interpolant of `data`. On a box, that may be an array of all nodal values.
+
+    Where such an array is masked as `array` does it, the values are those of `fill`.
+    """
     mesh, grid = domain.mesh, domain.grid
     if isinstance(data, FineFunction) and data.domain.grid is grid:
         return data if data.domain is domain else FineFunction(domain, data.on, data.name)
@@ -119,6 +131,8 @@ def interpolate(domain: Domain, data: Data) -> FineFunction:
         and data.shape == tuple(np.add(mesh.fine, 1)[::-1])
     ):
         values = {e: np.asarray(data[mesh.grid_nodes(e)], float) for e in domain.owned}
+        for element, floating in domain.floating.items():
+            np.copyto(values[element], fill(element), where=floating & np.isnan(values[element]))
     elif (match := on_fine_mesh(data, grid)) and not getattr(data, "ufl_shape", ()):
         values = match.node_values(data)
     else:

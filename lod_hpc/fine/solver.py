@@ -79,13 +79,16 @@ class FineSolver:
         domain, conditions = self.domain, problem.conditions
         data, excess = conditions.dirichlet.values(), conditions.excess(*problem.source.integrals())
         loads, lifts = dict(problem.source.loads), {}
+        if excess and domain.has_zeros:
+            volumes = [(domain.space(e).volume, domain.masses(e).sum()) for e in domain.owned]
+            excess *= np.divide(*domain.ranks.sum(np.reshape(volumes, (-1, 2)).sum(axis=0)))
         for element in domain.owned:
             if excess or element in conditions.loads:
-                extra = conditions.loads.get(element, 0) - excess * domain.space(element).masses
+                extra = conditions.loads.get(element, 0) - excess * domain.masses(element)
                 loads[element] = loads[element] + extra
             if element in data and data[element].any():
                 lifts[element] = data[element]
-        tolerance = getattr(problem, "tolerance", None) or _TOLERANCE
+        tolerance = problem.tolerance or _TOLERANCE
         start = FineAnswer(self, problem, loads, lifts, np.zeros(self.sizes[0]), 0)
         answer = start.first(tolerance)
         if not np.isfinite(answer.energy):
@@ -114,14 +117,14 @@ class _Equations:
         is_chosen = any(name.startswith("pc_") for name in options.given)
         iterates = not (is_chosen or _is_small(domain))
         cycle, leak = None, domain.round_off
-        if iterates or leak > _LARGEST_LEAK:
+        if iterates or system.may_be_singular or leak > _LARGEST_LEAK:
             network = system.network()
             self.diagonal = network.diagonal()
             network.ground += self._pin
             cycle = multigrid(network)
             leak = _EPSILON * domain.ranks.max(cycle(self.diagonal).max(initial=0))
         self.is_sound = leak < 10 * _LARGEST_LEAK or not is_chosen
-        if leak > _LARGEST_LEAK and not is_chosen:
+        if (system.may_be_singular or leak > _LARGEST_LEAK) and not is_chosen:
             matrix = shell_matrix(self._product, system.sizes, domain.ranks.public)
         else:
             matrix, cycle = self._assembled(), cycle if iterates else None
@@ -150,11 +153,11 @@ class _Equations:
             return self._profile.track(elements, "fine matrix", len(elements))
 
         matrix = self._system.assemble(FineOperator(domain, domain.stiffness), track)
-        diagonal = matrix.getDiagonal()
-        self.diagonal = diagonal.array_r.copy()
-        diagonal.array[:] += self._pin
-        matrix.setDiagonal(diagonal)
-        diagonal.destroy()
+        entries = matrix.getDiagonal()
+        self.diagonal = entries.array_r.copy()
+        entries.array[:] += self._pin
+        matrix.setDiagonal(entries)
+        entries.destroy()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
@@ -194,9 +197,7 @@ class FineAnswer(Answer):
         self._residual = solver.system.restrict(residuals)
         self._offset = problem.conditions.dirichlet.offset
         if not domain.boundary.sides:
-            masses = {element: domain.space(element).masses for element in domain.owned}
-            pairs = (np.array([m @ self._values[e], m.sum()]) for e, m in masses.items())
-            self._offset = -np.divide(*domain.ranks.sum(sum(pairs, np.zeros(2))))
+            self._offset = -domain.mean(self._values.__getitem__)
 
     def on(self, element: int) -> Floats:
         return self._values[element] + self._offset
@@ -205,9 +206,8 @@ class FineAnswer(Answer):
     def error(self) -> float:
         """The relative error in energy. Collective."""
         absolute = max(self.probe.energy, self._noise)
-        # A solution that is constant in each part has no energy to compare with.
-        is_flat = max(absolute, self.energy) <= 1e4 * self._noise
-        return 0.0 if is_flat else float(np.sqrt(absolute / max(self.energy, absolute)))
+        is_constant = self.energy == 0 and self.probe.energy == 0
+        return 0.0 if is_constant else float(np.sqrt(absolute / max(self.energy, absolute)))
 
     @property
     def is_reliable(self) -> bool:
@@ -218,8 +218,8 @@ class FineAnswer(Answer):
         domain, error = self._solver.domain, self.error
         changes = self._solver.system.expand(self.probe.values)
         with domain.ranks.together():
-            energies = [max(domain.energy(e, change), 0.0) for e, change in changes.items()]
-        energies = domain.ranks.concatenate(np.array(energies))
+            own = [max(domain.energy(e, change), 0.0) for e, change in changes.items()]
+        energies = domain.ranks.concatenate(np.array(own))
         shares = energies / energies.sum() if energies.any() else energies + 1 / len(energies)
         is_final = self.is_stuck or self.probe.energy < 100 * self._noise or error < 1e-11
         limit = "round-off" if is_final or self._iteration.is_direct else "iterations"

@@ -1,4 +1,4 @@
-"""Distributed matrices and vectors on the fine nodes that are free."""
+"""Distributed matrices and vectors on the fine nodes that are neither fixed nor floating."""
 
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -25,7 +25,15 @@ class FineSystem:
 
     def __init__(self, domain: Domain) -> None:
         grid, self.domain = domain.grid, domain
-        is_free = grid.nodes.add(join([domain.fixed(element) for element in grid.owned])) == 0
+        # On a mesh, it is not known which functions a zero in one component leaves without energy.
+        self.may_be_singular = domain.has_partial_zeros and not isinstance(grid.mesh, BoxMesh)
+        floating = domain.floating
+        if domain.has_partial_zeros:
+            # Q1 couples a cell's parallel edges, so a floating one is free but for its level.
+            pins = grid.split(domain.connectivity.representatives())
+            floating = {element: nodes & pins[element] for element, nodes in floating.items()}
+        held = [domain.fixed(element) | floating.get(element, False) for element in grid.owned]
+        is_free = grid.nodes.add(join(held)) == 0
         self.partition = partition_of(grid.ranks, int(is_free.sum()))
         own = np.where(is_free, self.partition.owned.start + np.cumsum(is_free) - 1, -1)
         self.numbers = grid.nodes.gather(own.astype(float)).astype(np.int64)
@@ -61,6 +69,9 @@ class FineSystem:
         def pieces() -> Iterator[Links]:
             for element, numbers in domain.grid.split(self.numbers).items():
                 shape, values = domain.mesh.shape(element), domain.coefficients[element]
+                if self.may_be_singular:
+                    conducts = values.reshape(len(values), -1).any(axis=1)
+                    values = (domain.floored[element].T * conducts).T
                 first, second, weights = conductances(shape, values)
                 yield Links(numbers[first], numbers[second], weights)
 
@@ -85,6 +96,8 @@ class FineSystem:
         numbers = self.domain.grid.split(self.numbers)
         with ranks.together():
             for element in track(self.domain.owned):
+                if numbers[element].max() < 0:
+                    continue
                 local, here = operator.on(element).tocsr(), numbers[element].astype(PETSc.IntType)
                 arrays = (local.indptr.astype(PETSc.IntType), here[local.indices], local.data)
                 matrix.setValuesIJV(*arrays, PETSc.InsertMode.ADD_VALUES, here)

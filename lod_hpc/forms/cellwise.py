@@ -62,7 +62,7 @@ def _unit_matrices(cell: Cell, is_full: bool) -> Floats:
     dimension, lattice = cell.dimension, lattice_of(cell, (1,) * cell.dimension)
     shape, corners = Shape(lattice, cell.corners.astype(float)), lattice.cells[0]
     axes = (dimension,) * (1 + is_full)
-    units = np.eye(np.prod(axes)).reshape(-1, 1, *axes)
+    units = np.eye(dimension ** len(axes)).reshape(-1, 1, *axes)
     matrices = [stiffness_matrix(shape, unit).toarray()[np.ix_(corners, corners)] for unit in units]
     return np.array(matrices)
 

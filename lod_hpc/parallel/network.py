@@ -53,8 +53,8 @@ class Network:
                 low, high = np.minimum(first, second), np.maximum(first, second)
                 is_inner = (low >= owned.start) & (high < owned.stop)
                 kept, rest = is_inner & (weights > 0), ~is_inner & (weights > 0) & (high != GROUND)
-                ends = ((end[kept] - owned.start).astype(np.int32) for end in (low, high))
-                inner.append(Links(*ends, weights[kept]))
+                ends = [(end[kept] - owned.start).astype(np.int32) for end in (low, high)]
+                inner.append(Links(ends[0], ends[1], weights[kept]))
                 crossing.append(Links(high[rest], low[rest], weights[rest]))
         here, there, weights = _delivered(partition, _joined(crossing, np.int64))
         np.add.at(ground, here[there == GROUND] - owned.start, weights[there == GROUND])
@@ -146,6 +146,14 @@ class Parts:
         first = joined[np.unique(part, return_index=True)[1]]
         leaders[joined[is_own] - pieces.owned.start] = first[part[is_own]]
         self._scatter, self._count = Scatter(pieces, leaders), count
+        self._leads = leaders == np.array(pieces.owned)
+
+    def representatives(self) -> Flags:
+        """Flags on this rank's nodes, of which each part has one on all ranks together."""
+        labels, firsts = np.unique(self._labels, return_index=True)
+        flags = np.zeros(len(self._labels), bool)
+        flags[firsts[self._leads[labels]]] = True
+        return flags
 
     def totals(self, values: Floats) -> Floats:
         """At each of this rank's nodes, the sum of the `values` in its part. Collective."""

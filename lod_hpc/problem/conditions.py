@@ -47,6 +47,7 @@ class Conditions:
                 )
             field = as_field(data, "Neumann data", domain.grid)
             self._add_fluxes(facets[is_neumann[facets]], field, inflow)
+        domain.check_loads(self.loads, "the Neumann data", "Give that side a value instead.")
         sides = divide(mesh, named, is_neumann)
         totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
         self.outflow = dict(zip(sides, domain.ranks.sum(totals) if named else totals, strict=True))
@@ -112,11 +113,18 @@ class Conditions:
                 f"the well at {describe_point(np.ravel(point))} {cause}. Give a finite rate and a "
                 f"point of the domain, which lies between {low} and {high}."
             )
-        if element in self._domain.owned:
-            space = self._domain.space(element)
+        domain, is_stranded = self._domain, False
+        if element in domain.owned and rate:
+            space = domain.space(element)
             (cell,), _ = space.shape.locate(reference)
-            density = (space.cells == cell) * (rate / space.cell_volumes[cell])
-            self._load_of(element)[:] += space.load(density)
+            load = space.load((space.cells == cell) * (rate / space.cell_volumes[cell]))
+            self._load_of(element)[:] += load
+            floating = domain.floating.get(element, False)
+            is_stranded = not domain.live(element)[cell] or bool((load * floating).any())
+        if domain.has_zeros and domain.ranks.max(is_stranded):
+            raise InputError(
+                f"the well at {describe_point(np.ravel(point))} lies {domain.dead_end}. Move it."
+            )
 
     def _load_of(self, element: int) -> Floats:
         return self.loads.setdefault(

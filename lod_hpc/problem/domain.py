@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import sparray
 
-from lod_hpc.fields.tensors import eigenvalue_range
+from lod_hpc.errors import InputError
+from lod_hpc.fields.tensors import diagonal, eigenvalue_range, lifted
 from lod_hpc.forms.cellwise import box_stiffness
 from lod_hpc.forms.quadrature import LocalSpace
 from lod_hpc.forms.stiffness import stiffness_forces, stiffness_matrix
@@ -17,8 +18,9 @@ from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.ranks import Ranks
-from lod_hpc.problem.grid import Grid
-from lod_hpc.support.arrays import Flags, Floats
+from lod_hpc.problem.connectivity import Connectivity
+from lod_hpc.problem.grid import Grid, ValuesOn
+from lod_hpc.support.arrays import Flags, Floats, describe_point, join
 
 
 class Polynomials:
@@ -44,11 +46,33 @@ class Polynomials:
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """`coefficients` holds A in the fine cells of each of this rank's elements."""
+    """`coefficients` holds A in the fine cells of each of this rank's elements.
+
+    Where A `has_zeros`, the multiscale methods work with the `floored` one, and what conducts to no
+    Dirichlet side is `floating`. To make a domain is collective.
+    """
 
     polynomials: Polynomials
     boundary: Boundary
     coefficients: Mapping[int, Floats] = field(repr=False)
+    floor: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "floor", floor_of(self.grid, self.coefficients))
+
+    @property
+    def has_zeros(self) -> bool:
+        return self.floor > 0
+
+    @cached_property
+    def has_partial_zeros(self) -> bool:
+        """Whether any cell conducts along some axes only. Collective."""
+        entries = (diagonal(a) for a in self.coefficients.values() if self.floor and a.ndim > 1)
+        return bool(self.ranks.max(any((a.any(axis=1) != a.all(axis=1)).any() for a in entries)))
+
+    @cached_property
+    def floored(self) -> Mapping[int, Floats]:
+        return floored(self.coefficients, self.floor)
 
     @property
     def grid(self) -> Grid:
@@ -95,9 +119,70 @@ class Domain:
         return fixed
 
     @cached_property
+    def connectivity(self) -> Connectivity:
+        """The connected parts. Collective."""
+        return Connectivity(self.grid, self.coefficients)
+
+    @cached_property
+    def floating(self) -> Mapping[int, Flags]:
+        """For owned elements with any, the nodes whose value nothing decides. Collective.
+
+        Without a Dirichlet side, these are all but those of the largest part.
+        """
+        if not self.has_zeros:
+            return {}
+        if self.boundary.sides:
+            is_held = self.connectivity.totals(join([self.fixed(e) for e in self.owned])) > 0
+        else:
+            is_held = self.connectivity.largest()
+        return {e: nodes for e, nodes in self.grid.split(~is_held).items() if nodes.any()}
+
+    def live(self, element: int) -> Flags:
+        """The fine cells that conduct and do not float. `floating` must have been used before."""
+        cells = self.mesh.lattice(element).cells
+        live = np.asarray(self.coefficients[element].reshape(len(cells), -1).any(axis=1))
+        if element in self.floating:
+            live &= ~self.floating[element][cells].all(axis=1)
+        return live
+
+    def masses(self, element: int) -> Floats:
+        """The integral of each nodal function over the `live` cells."""
+        space = self.space(element)
+        if not self.has_zeros:
+            return space.masses
+        masses = space.load(1.0 * self.live(element)[space.cells])
+        return masses * ~self.floating[element] if element in self.floating else masses
+
+    def mean(self, function: ValuesOn) -> float:
+        """The mean of a fine function over the `live` cells. Collective."""
+        sums = np.zeros(2)
+        for element in self.owned:
+            masses = self.masses(element)
+            sums += masses @ function(element), masses.sum()
+        return float(np.divide(*self.ranks.sum(sums)))
+
+    def check_loads(self, loads: Mapping[int, Floats], name: str, cure: str) -> None:
+        """Refuse nodal loads that have nowhere to flow. Collective."""
+        if not self.has_zeros:
+            return
+        floating = self.floating
+        with self.ranks.together():
+            for element in sorted(loads.keys() & floating.keys()):
+                if (stray := abs(loads[element] * floating[element])).any():
+                    place = describe_point(self.mesh.nodes(element)[stray.argmax()])
+                    raise InputError(f"{name} is not zero near {place}, {self.dead_end}. {cure}")
+
+    @property
+    def dead_end(self) -> str:
+        """Why a place takes no load, for messages."""
+        goal = "a Dirichlet side" if self.boundary.sides else "the largest conducting part"
+        return f"where the coefficient is zero or zeros cut it off from {goal}"
+
+    @cached_property
     def extremes(self) -> tuple[float, float]:
-        """A's smallest and largest eigenvalue anywhere. Collective."""
-        found = np.reshape([eigenvalue_range(a) for a in self.coefficients.values()], (-1, 2))
+        """The floored A's smallest and largest eigenvalue anywhere. Collective."""
+        each = (lifted(a, self.floor) if self.floor else a for a in self.coefficients.values())
+        found = np.reshape(list(map(eigenvalue_range, each)), (-1, 2))
         low, high = self.ranks.max((found * [-1, 1]).max(axis=0, initial=-np.inf))
         return -float(low), float(high)
 
@@ -108,3 +193,24 @@ class Domain:
         finest = self.ranks.max(max((1 / shape.spacing for shape in shapes), default=0))
         cells = finest * np.ptp(self.mesh.bounds, axis=0).max()
         return float(np.finfo(float).eps * self.extremes[1] / self.extremes[0] * cells**2)
+
+
+def floor_of(grid: Grid, coefficients: Mapping[int, Floats]) -> float:
+    """What stands in for A's zeros, or 0 if it has none. Collective.
+
+    It is far below the poorest conductor, as far as round-off beside the best one allows, and a
+    power of ten, so that most changes of A leave it alone.
+    """
+    diagonals = [diagonal(values) for values in coefficients.values()]
+    if not grid.ranks.max(not all(values.all() for values in diagonals)):
+        return 0.0
+    ranges = [(-a.min(initial=np.inf, where=a > 0), a.max()) for a in diagonals]
+    low, high = grid.ranks.max(np.reshape(ranges, (-1, 2)).max(axis=0, initial=-np.inf)) * [-1, 1]
+    return 10.0 ** round(np.log10(np.clip(1e-12 * high, 1e-8 * low, 1e-2 * low)))
+
+
+def floored(coefficients: Mapping[int, Floats], floor: float) -> Mapping[int, Floats]:
+    """The coefficients with `floor` for their zeros."""
+    if not floor:
+        return coefficients
+    return {element: lifted(values, floor) for element, values in coefficients.items()}

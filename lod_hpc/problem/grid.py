@@ -37,16 +37,13 @@ class Grid:
     @cached_property
     def nodes(self) -> Scatter:
         """Between local vectors and those with each node once, by `numbering`. Collective."""
-        return Scatter(self.node_partition, self.node_numbers())
+        numbers = [self.numbering.of(element) for element in self.owned]
+        return Scatter(self.node_partition, join(numbers, np.int64))
 
     @property
     def node_partition(self) -> Partition:
         """The rank of each fine node."""
         return Partition(self.ranks, self.numbering.cuts(self.partition.cuts))
-
-    def node_numbers(self) -> Integers:
-        """The number of each node of a local vector."""
-        return join([self.numbering.of(element) for element in self.owned], np.int64)
 
     @cached_property
     def offsets(self) -> Integers:
@@ -101,5 +98,7 @@ class Grid:
         values = np.zeros(len(elements))
         for element, at, cells, hats in self.fine_cells(elements, reference):
             corners = self.mesh.lattice(element).cells[cells]
-            values[at] = (function(element)[corners] * hats).sum(axis=1)
+            nodal = function(element)[corners]
+            # A masked corner matters only to the points that it has a share in.
+            values[at] = np.where(np.isnan(nodal) & (hats < 1e-8), 0, nodal * hats).sum(axis=1)
         return values

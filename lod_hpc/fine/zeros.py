@@ -1,0 +1,76 @@
+"""What every method does about a coefficient's zeros before it solves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lod_hpc.errors import InputError
+from lod_hpc.fine.answer import Answer, Estimate, Problem, Solver
+from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.sources import Source
+from lod_hpc.support.arrays import Floats, join
+
+
+def check_source(domain: Domain, source: Source, is_projected: bool) -> None:
+    """Refuse a source that has nowhere to flow. Collective."""
+    if not domain.has_zeros:
+        return
+    if is_projected:
+        raise InputError(
+            "a projected load spreads the source to where the coefficient is zero. Leave it out."
+        )
+    cure = "Leave it out there, by --confine-rhs or space.confined(source), or give --floor."
+    domain.check_loads(source.loads, "the source", cure)
+
+
+def answers(domain: Domain, solver: Solver, problems: Sequence[Problem]) -> list[Answer]:
+    """Those of the `solver`, but exact ones where nothing flows. Collective."""
+    if not domain.has_zeros:
+        return solver.solve(problems)
+    for problem in problems:
+        check_source(domain, problem.source, problem.projected)
+    flat = [_flat_answer(domain, problem, solver.sizes[0]) for problem in problems]
+    rest = [problem for problem, answer in zip(problems, flat, strict=True) if not answer]
+    solved = iter(solver.solve(rest) if rest else [])
+    return [answer or next(solved) for answer in flat]
+
+
+class FlatAnswer(Answer):
+    """`values` that are constant in each connected part, as in a sample that does not percolate.
+
+    They have no energy, so no approximation of them could have a small relative error.
+    """
+
+    def __init__(
+        self, domain: Domain, problem: Problem, values: dict[int, Floats], unknowns: int
+    ) -> None:
+        self.problem, self.coefficients, self.energy = problem, np.zeros(unknowns), 0.0
+        self.outflow = np.zeros(len(domain.boundary.sides))
+        self._values, self._elements = values, domain.mesh.size
+
+    def on(self, element: int) -> Floats:
+        return self._values[element]
+
+    def estimate(self) -> Estimate:
+        return Estimate(0.0, "round-off", np.zeros(self._elements))
+
+    def improved(self, tolerance: float, most_steps: int) -> Answer:
+        return self
+
+
+def _flat_answer(domain: Domain, problem: Problem, unknowns: int) -> FlatAnswer | None:
+    """That answer, if there is no load and each part sees one Dirichlet value. Collective."""
+    grid, conditions = domain.grid, problem.conditions
+    loads = [*problem.source.loads.values(), *conditions.loads.values()]
+    if grid.ranks.max(any(load.any() for load in loads)):
+        return None
+    given, data = conditions.dirichlet.values(), np.zeros(grid.offsets[-1])
+    for element, nodal in grid.split(data).items():
+        if element in given:
+            nodal[: len(given[element])] = given[element]
+    fixed = join([domain.fixed(element) for element in grid.owned], bool)
+    levels = domain.connectivity.totals(data) / domain.connectivity.totals(1.0 * fixed).clip(1)
+    spread, size = grid.ranks.max([abs(a).max(initial=0) for a in ((levels - data)[fixed], data)])
+    if spread > 1e-11 * size:
+        return None
+    return FlatAnswer(domain, problem, grid.split(levels + conditions.dirichlet.offset), unknowns)
