@@ -32,6 +32,10 @@ class Field(ABC):
         The call is collective, and the iteration is not.
         """
 
+    def at_centres(self, mesh: CoarseMesh, elements: Sequence[int]) -> Iterator[Floats]:
+        """`sample` at the centres of the fine cells."""
+        return self.sample(elements, lambda index: mesh.cell_centres(elements[index]))
+
     def describe_place(self, point: Floats) -> str:
         """Where `point` is, in the user's terms."""
         return f"at {describe_point(point)}"
@@ -77,7 +81,7 @@ class Gridded(Field):
     is_cellwise = True
 
     def __init__(self, grid: GridField, mesh: CoarseMesh, must_fit: bool = True) -> None:
-        self._grid = grid
+        self._grid, self._must_fit = grid, must_fit
         if isinstance(mesh, BoxMesh) and must_fit:
             check_fit(grid, mesh.fine)
             steps = np.array(mesh.fine) // grid.shape
@@ -98,6 +102,15 @@ class Gridded(Field):
             cells = self._cells(points_of(index))
             window = self._grid.read([slice(along.min(), along.max() + 1) for along in cells])
             yield window[tuple(along - along.min() for along in cells[::-1])]
+
+    def at_centres(self, mesh: CoarseMesh, elements: Sequence[int]) -> Iterator[Floats]:
+        if not (self._must_fit and isinstance(mesh, BoxMesh) and mesh.fine == self._grid.shape):
+            return super().at_centres(mesh, elements)
+        windows = (
+            [slice(cuts[i], cuts[i + 1]) for cuts, i in zip(mesh.cuts, index, strict=True)]
+            for index in mesh.index[np.array(elements, np.int64)]
+        )
+        return (self._grid.read(cells).reshape(-1, *self._grid.value_shape) for cells in windows)
 
     def describe_place(self, point: Floats) -> str:
         pairs = zip(self._grid.axes, self._cells(point[None]), strict=True)

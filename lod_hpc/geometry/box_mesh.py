@@ -59,8 +59,14 @@ class BoxMesh(CoarseMesh):
         numbered = {str(tag): facets for tag, facets in enumerate(self.sides.values(), start=1)}
         self.aliases = self.geometric_sides() | numbered  # as on Firedrake's boxes
         self._shapes: dict[tuple[bytes, ...], Shape] = {}
+        self._shape_of: dict[int, Shape] = {}  # of the elements that this rank has looked at
 
     def shape(self, element: int) -> Shape:
+        if element not in self._shape_of:
+            self._shape_of[element] = self._find_shape(element)
+        return self._shape_of[element]
+
+    def _find_shape(self, element: int) -> Shape:
         widths = [slabs[i] for slabs, i in zip(self._widths, self.index[element], strict=True)]
         key = tuple(along.tobytes() for along in widths)
         if key not in self._shapes:

@@ -72,6 +72,10 @@ class CoarseMesh(ABC):
         """The coordinates of the element's fine nodes."""
         return self.origin(element) + self.shape(element).nodes
 
+    def cell_centres(self, element: int) -> Floats:
+        """The coordinates of the centres of its fine cells."""
+        return self.origin(element) + self.shape(element).centres
+
     def rim_offsets(self, element: int) -> Integers:
         """The place of each rim node among the nodes of its entity."""
         if (kind := self.kinds[element]) not in self._rim_offsets:

@@ -41,9 +41,7 @@ def build_model(
         return CoarseModel(plan, basis, coarse_system(plan, basis, upper))
 
 
-def coarse_system(
-    plan: Plan, basis: Basis, upper: csr_array, similar: CoarseSystem | None = None
-) -> CoarseSystem:
+def coarse_system(plan: Plan, basis: Basis, upper: csr_array) -> CoarseSystem:
     """Prepare solves with the coarse matrix, of which `upper` has this rank's rows. Collective."""
     holders, elements = holders_of(basis, plan.coarse_solve), basis.elements
 

@@ -50,8 +50,11 @@ def update_model(old: CoarseModel, plan: Plan, reuse: float, profile: Profile) -
         reach = max(plan.layers, plan.method == "adapted")  # its starts depend on the neighbours
         near = domain.mesh.neighbourhoods(ranks.concatenate(changed), reach).indices
         touched = sorted({*old.kept, *(n for n in np.unique(near).tolist() if n in domain.owned)})
+        around = np.unique(domain.mesh.neighbourhoods(np.array(touched, np.int64), 1).indices)
         old_starts, starts = (
-            make_starts(one, own, side_lifts(domain, own.first_columns[-1]), numbers=touched)
+            make_starts(
+                one, own, side_lifts(domain, own.first_columns[-1], around), numbers=touched
+            )
             for one, own in ((old.plan, old.elements), (plan, elements))
         )
         with ranks.together():  # each is needed several times
@@ -75,7 +78,7 @@ def update_model(old: CoarseModel, plan: Plan, reuse: float, profile: Profile) -
     with profile.phase("coarse_matrix"):
         upper, cancellation = _new_matrix(old, basis, covered, plan, profile)
     with profile.phase("coarse_factors"):
-        system = coarse_system(plan, basis, upper, similar=old.system)
+        system = coarse_system(plan, basis, upper)
         return CoarseModel(plan, basis, system, kept, cancellation)
 
 

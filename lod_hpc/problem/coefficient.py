@@ -15,11 +15,8 @@ def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dic
     """For each owned element, A as [cell], [cell, axis] or [cell, axis, axis]. Collective."""
     mesh, elements, field = grid.mesh, grid.owned, as_field(data, name, grid)
 
-    def centres(index: int) -> Floats:
-        return mesh.origin(elements[index]) + mesh.shape(elements[index]).centres
-
     found, checked = on_fine_mesh(data, grid), {}
-    samples = found.cell_values(data).values() if found else field.sample(elements, centres)
+    samples = found.cell_values(data).values() if found else field.at_centres(mesh, elements)
     with grid.ranks.together():
         for index, values in enumerate(samples):
             if values.shape[1:] not in [(mesh.dimension,) * rank for rank in range(3)]:
@@ -29,7 +26,7 @@ def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dic
                 )
             if fault := _first_fault(values):
                 cell, cause = fault
-                place = field.describe_place(centres(index)[cell])
+                place = field.describe_place(mesh.cell_centres(elements[index])[cell])
                 if not isinstance(field, Gridded):
                     place = f"in {_describe_cell(mesh, elements[index], cell)} {place}"
                 raise InputError(f"the {name} {cause.format(place=place)}")

@@ -43,11 +43,16 @@ def side_names(sides: Sides) -> list[Side]:
     return [name for side in sides for name in side_names(side)]
 
 
-def side_lifts(domain: Domain, first_column: int) -> Lifts:
-    """For each Dirichlet side the data that is 1 on it and 0 on the others."""
-    mesh, lifts = domain.mesh, {}
+def side_lifts(domain: Domain, first_column: int, among: Integers | None = None) -> Lifts:
+    """For each Dirichlet side the data that is 1 on it and 0 on the others.
+
+    It is given on the elements near this rank, or on those `among` them.
+    """
+    mesh, lifts, elements = domain.mesh, {}, _touching(domain, among)
+    if not elements:
+        return {}
     on_sides = [closure(mesh, facets) for facets in domain.boundary.sides.values()]
-    for element in _touching(domain):
+    for element in elements:
         touches = np.array([on[mesh.rim_entities(element)] for on in on_sides])
         (sides,) = np.nonzero(touches.any(axis=1))
         lifts[element] = first_column + sides, touches[sides] / touches.sum(axis=0).clip(1)
@@ -135,5 +140,6 @@ class DirichletData:
                 sums[index][nodes[index], 1] += 1
 
 
-def _touching(domain: Domain) -> list[int]:
-    return domain.grid.near[domain.boundary.touched[domain.grid.near]].tolist()
+def _touching(domain: Domain, among: Integers | None = None) -> list[int]:
+    among = domain.grid.near if among is None else among
+    return among[domain.boundary.touched[among]].tolist()
