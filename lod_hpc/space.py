@@ -22,7 +22,7 @@ from scipy.sparse import csr_array, triu, vstack
 from lod_hpc.algebra.petsc import SolverParameters
 from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.errors import InputError, LodWarning
-from lod_hpc.fine import prolongation
+from lod_hpc.fine import prolongation, zeros
 from lod_hpc.fine.answer import Problem, Solver
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.operator import FineOperator
@@ -44,7 +44,13 @@ from lod_hpc.problem.conditions import Conditions, Wells
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData, Sides
 from lod_hpc.problem.matching import home
-from lod_hpc.problem.sources import Source, SourceData, as_source, polynomial_source
+from lod_hpc.problem.sources import (
+    Source,
+    SourceData,
+    as_source,
+    confined_source,
+    polynomial_source,
+)
 from lod_hpc.solution import Solution
 from lod_hpc.storage.building import Builder
 from lod_hpc.storage.resuming import as_recorded
@@ -329,9 +335,14 @@ class MultiscaleSpace:
         with self._profile.phase("check"):
             conditions = Conditions(self._domain, dirichlet, neumann, wells)
             read = as_source(source, self._domain.polynomials, projected_load)
+            zeros.check_source(self._domain, read, projected_load)
             if conditions.must_balance:
                 conditions.excess(*read.integrals())
         return read
+
+    def confined(self, source: SourceData) -> Source:
+        """The source without its share in the cells where A is zero, or that zeros cut off."""
+        return confined_source(source, self._domain)
 
     def differences(
         self,
@@ -449,11 +460,12 @@ class MultiscaleSpace:
 
     def _solve_fine(self, problem: Problem) -> FineFunction:
         with self._profile.phase("reference"):
-            (answer,) = self._fine_solver.solve([replace(problem, tolerance=None)])
+            exact = replace(problem, tolerance=None)
+            (answer,) = zeros.answers(self._domain, self._fine_solver, [exact])
         return FineFunction(self._domain, answer.on, "reference")
 
     def _solve(self, problems: Sequence[Problem]) -> "list[Solution[MultiscaleSpace]]":
         solver = self._solver
         with self._profile.phase("online"):
-            answers = solver.solve(problems)
+            answers = zeros.answers(self._domain, solver, problems)
         return [Solution(self, self._domain, a, self._solve_fine, self._profile) for a in answers]

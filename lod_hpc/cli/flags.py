@@ -29,6 +29,7 @@ GROUPS = {
             "a number, a formula or a file (default: the paper's in 2D, else 1)",
             repeats=True,
         ),
+        Flag("confine-rhs", None, "leave the source out where A is zero, or cut off by zeros"),
         Flag(
             "dirichlet",
             "SIDE=FORMULA",

@@ -102,6 +102,19 @@ class Request:
             )
         return self._sources or [(default, default)]
 
+    def sources_in(self, space: "lod_hpc.MultiscaleSpace") -> list[tuple[str, Any]]:
+        """The same for a steady problem. Zeros of A confine the default source, or displace it."""
+        domain = space.plan.domain
+        is_as_given = self.arguments.projected_load or (
+            self._sources and not self.arguments.confine_rhs
+        )
+        if is_as_given or not domain.has_zeros:
+            return self.sources(domain.mesh.dimension)
+        if not self._sources and (self.conditions["wells"] or self.has_boundary_data):
+            return [("0", 0.0)]
+        given = self.sources(domain.mesh.dimension)
+        return [(f"{text}, confined to what conducts", space.confined(f)) for text, f in given]
+
     @property
     def has_boundary_data(self) -> bool:
         """Whether any side is given a value or a flux other than zero."""

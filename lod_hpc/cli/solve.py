@@ -19,7 +19,7 @@ _LIMITS = {
 def work(job: Job) -> Report:
     """Solve for each source, and write the outputs."""
     flags, request, space = job.flags, job.request, job.space
-    texts, given = zip(*request.sources(space.parameters["dimension"]), strict=True)
+    texts, given = zip(*request.sources_in(space), strict=True)
     data = {"projected_load": bool(flags.projected_load), **request.conditions}
     sources = [space.check(source, **data) for source in given]
     release_warnings()

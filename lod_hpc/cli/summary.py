@@ -36,7 +36,8 @@ def _problem(report: Report) -> Iterator[Line]:
         cells = f"{report['elements']} {report['cell']} elements"
         yield "mesh", f"{cells}, {report['refinement']} fine cells per edge"
     source = report["coefficient"] or f"from {report['load']}"
-    yield "coefficient", f"{source}, contrast up to {report['contrast']:.3g} in an element"
+    contrast = f"contrast up to {report['contrast']:.3g} in an element"
+    yield "coefficient", f"{source}, {'with zeros' if 'has_zeros' in report else contrast}"
     if report["method"] == "fine":
         yield "method", "fine: the Q1 problem itself, with no offline stage"
         yield "unknowns", f"{report['fine_dofs']:,} fine"

@@ -38,11 +38,13 @@ def method(mesh: CoarseMesh, contrast: float) -> str:
     return "adapted" if contrast > CONTRAST_THRESHOLD or mesh.dimension == 3 else "splod"
 
 
-def coarse_counts(edges: Sequence[Floats], degree: int | None) -> tuple[int, ...]:
+def coarse_counts(edges: Sequence[Floats], degree: int | None, method: str) -> tuple[int, ...]:
     """Elements large enough to keep the coarse system small, and not much stretched."""
     fine = np.array([len(planes) - 1 for planes in edges])
     widths = np.array([np.ptp(planes) for planes in edges]) / fine
     typical = 8.0 if len(fine) == 3 else min(max(1.42 * _mean(fine) ** 0.5, 8), 64)
+    if method == "fine" and len(fine) == 3:  # where elements only batch the cells
+        typical = min(max(_mean(fine) / 4, 8), 16)
     least = (1 if degree is None else degree) + 3
     wanted = np.maximum(typical * (_mean(widths) / widths) ** 0.5, least)
     return tuple(

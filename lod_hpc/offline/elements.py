@@ -91,7 +91,7 @@ def condense_elements(
     with domain.ranks.together():
         fresh = {
             number: Element(domain.space(number), values, budget)
-            for number, values in domain.coefficients.items()
+            for number, values in domain.floored.items()
             if number not in ready
         }
         shared = share_equal(fresh, slow.densities if slow else None)

@@ -25,10 +25,9 @@ _ORDER, _TOPOLOGY = 80, 1000  # what every rank needs for each element of a box,
 def check_sizes(elements: int, counts: Sequence[int], ranks: Ranks, is_box: bool = False) -> None:
     """Refuse, before there is a mesh, too many `elements` with `counts` fine cells per edge."""
     nodes = prod(count + 1 for count in counts)
-    rim = nodes - prod(count - 1 for count in counts)
     share = max(elements / ranks.size, 1)
     whole = _ORDER if is_box else _TOPOLOGY
-    least = 700.0 * nodes + whole * elements + share * (1000 + 8.0 * nodes + 2.0 * rim**2)
+    least = 700.0 * nodes + whole * elements + share * (1000 + 8.0 * nodes)
     check_fit(INTERPRETER + least, ranks, "at least")
 
 

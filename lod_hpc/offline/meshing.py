@@ -18,6 +18,7 @@ from lod_hpc.geometry.cells import CELLS
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.unstructured import UnstructuredMesh
 from lod_hpc.offline import defaults, memory
+from lod_hpc.offline.plan import Parameters
 from lod_hpc.parallel.partition import balanced
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.problem.firedrake_meshes import mesh_data
@@ -53,7 +54,7 @@ def refinement_of(hierarchy: HierarchyBase, refinement: Counts | None) -> int:
 
 
 def box_mesh(
-    box: Box, refinement: Counts | None, grid: GridField | None, degree: int | None, ranks: Ranks
+    box: Box, refinement: Counts | None, grid: GridField | None, asked: Parameters, ranks: Ranks
 ) -> BoxMesh:
     """The mesh of a box. `grid` is the coefficient's."""
     if box.coarse is None and refinement is not None:
@@ -61,10 +62,12 @@ def box_mesh(
     edges, axes, given = fine_edges(box, refinement, grid)
     fine = [len(planes) - 1 for planes in edges]
     if box.coarse is None:
-        coarse = defaults.coarse_counts(edges, degree)
+        coarse = defaults.coarse_counts(edges, asked.degree, asked.method)
     else:
         coarse = coarse_counts(box, fine, axes, given)
-    memory.check_sizes(prod(coarse), [f // c for f, c in zip(fine, coarse, strict=True)], ranks)
+    memory.check_sizes(
+        prod(coarse), [f // c for f, c in zip(fine, coarse, strict=True)], ranks, True
+    )
     return BoxMesh(edges, coarse, axes)
 
 

@@ -109,6 +109,7 @@ class Plan:
             "method": self.method,
             "patch_solver": self.asked.patch_solver,
             "coarse_solve": self.coarse_solve,
+            **({"has_zeros": True} if self.domain.has_zeros else {}),
         }
 
 

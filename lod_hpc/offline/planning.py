@@ -24,7 +24,7 @@ from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.coefficient import sample_coefficient
 from lod_hpc.problem.data import Data, read_data
 from lod_hpc.problem.dirichlet import Sides, side_names
-from lod_hpc.problem.domain import Domain, Polynomials
+from lod_hpc.problem.domain import Domain, Polynomials, floor_of, floored
 from lod_hpc.problem.grid import Grid
 from lod_hpc.problem.matching import home
 from lod_hpc.support.arrays import Floats
@@ -46,7 +46,7 @@ def make_plan(
     if isinstance(given, Box):
         coefficient = read_data(coefficient, "coefficient", ranks, defaults.named_dimension(given))
         cells = coefficient if isinstance(coefficient, GridField) else None
-        mesh: CoarseMesh = meshing.box_mesh(given, refinement, cells, asked.degree, ranks)
+        mesh: CoarseMesh = meshing.box_mesh(given, refinement, cells, asked, ranks)
         left_open |= {"coarse"} if given.coarse is None else set()
     else:
         mesh = meshing.unstructured_mesh(given, refinement, asked.degree, ranks)
@@ -58,9 +58,10 @@ def make_plan(
     if finest is not None:
         home(grid, finest)
     values = sample_coefficient(coefficient, grid)
-    contrast, method = local_contrast(grid, values), asked.method
+    positive = floored(values, floor_of(grid, values))
+    contrast, method = local_contrast(grid, positive), asked.method
     if method == "auto":
-        method = defaults.method(mesh, star_contrast(grid, values))
+        method = defaults.method(mesh, star_contrast(grid, positive))
     degree = defaults.degree(mesh, method, contrast) if asked.degree is None else asked.degree
     domain = Domain(Polynomials(grid, degree), boundary, values)
     return settled(Plan(domain, asked, method, oversampling, "auto", left_open, contrast))
@@ -86,10 +87,10 @@ def varied(
         for element, old in domain.coefficients.items():  # so that the two share their memory
             values[element] = old if np.array_equal(old, values[element]) else values[element]
         domain = replace(domain, coefficients=values)
-        contrast = local_contrast(domain.grid, domain.coefficients)
+        contrast = local_contrast(domain.grid, domain.floored)
     method = asked.method
     if method == "auto":
-        method = defaults.method(domain.mesh, star_contrast(domain.grid, domain.coefficients))
+        method = defaults.method(domain.mesh, star_contrast(domain.grid, domain.floored))
     layers = plan.oversampling if asked.oversampling is None else asked.oversampling
     slow_modes = slow_modes or plan.slow_modes
     return settled(Plan(domain, asked, method, layers, "auto", plan.open, contrast, slow_modes))

@@ -88,7 +88,7 @@ def _unchanged_elements(
     """The elements that need no search for modes, and the numbers of those in which A differs."""
     ready, changed = {}, []
     with plan.domain.ranks.together():
-        for number, values in plan.domain.coefficients.items():
+        for number, values in plan.domain.floored.items():
             element = old.elements[number]
             if values is element.coefficient or same_values(values, element.coefficient):
                 ready[number] = element

@@ -1,7 +1,8 @@
 """Multiscale solutions, their estimated errors, and their improvement by CG on the fine problem.
 
 A solution is held by its condensed states. Where round-off in the matrices S_K may matter, it is
-held by its nodal values instead, whose residual can be computed without any matrix.
+held by its nodal values instead, whose residual can be computed without any matrix. The same goes
+where the S_K have a floor for zeros of A: that residual is the true A's.
 """
 
 import warnings
@@ -82,16 +83,16 @@ class CondensedAnswer(Answer):
         return values + self.problem.conditions.dirichlet.offset
 
     def checked(self) -> Answer:
-        """This answer, or the same with its numbers computed again if round-off may spoil them."""
+        """This answer, or the same with its numbers computed again if the S_K may spoil them."""
         domain = self.estimator.model.plan.domain
         if not np.isfinite(self.energy):
             raise SolverError(f"the solution overflows in double precision. {_CURE}")
-        if domain.round_off < 1e-3:
+        if domain.round_off < 1e-3 and not domain.has_zeros:
             return self
         low, high = domain.extremes
         is_hopeless = high > _HIGHEST_CONTRAST * low
         if not is_hopeless and self.estimator.leakage(self._state) <= 1e-4 * self.energy:
-            return self
+            return self.nodal if domain.has_zeros else self
         nodal = self.nodal
         if is_hopeless or abs(nodal.energy - self.energy) > 1e-3 * nodal.energy:
             warnings.warn(
@@ -180,6 +181,9 @@ class NodalAnswer(Answer):
         self._estimator, self._origin, self._values = estimator, origin, values
         model, loads = estimator.model, self.problem.source.loads
         domain, residuals, energy = model.plan.domain, {}, 0.0
+        if domain.has_zeros and not domain.boundary.sides:
+            mean = domain.mean(values.__getitem__)
+            self._values = {element: nodal - mean for element, nodal in values.items()}
         with domain.ranks.together():
             for element, nodal in values.items():
                 forces = domain.forces(element, nodal)

@@ -85,8 +85,10 @@ def _write_piece(
     to_flux = -as_matrices(values, mesh.dimension) @ np.linalg.inv(jacobians)
     element_of = np.repeat(owned, [len(mesh.lattice(element).cells) for element in owned])
     by_cell = {"coefficient": _in_space(values), "coarse_element": element_of.astype(float)}
-    for name in functions:
-        flux = np.einsum("cij,cj->ci", to_flux, nodal[name][cells] @ slopes)
+    to_flux[~join([domain.live(element) for element in owned], bool)] = 0
+    for name, function in functions.items():
+        unmasked = join([function.on(element) for element in owned])[first]
+        flux = np.einsum("cij,cj->ci", to_flux, unmasked[cells] @ slopes)
         by_cell["flux" if len(functions) == 1 else f"flux_{name}"] = _in_space(flux)
     by_cell |= {name: shares[element_of] for name, shares in estimates.items()}
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Gridded
+from lod_hpc.fields.tensors import diagonal, lifted
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.problem.data import Data, as_field, on_fine_mesh
@@ -32,6 +33,8 @@ def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dic
                 raise InputError(f"the {name} {cause.format(place=place)}")
             is_matrix = values.ndim == 3
             checked[elements[index]] = (values + values.swapaxes(1, 2)) / 2 if is_matrix else values
+    if not grid.ranks.max(any(values.any() for values in checked.values())):
+        raise InputError(f"the {name} is zero everywhere. It must be positive somewhere.")
     return checked
 
 
@@ -50,19 +53,19 @@ def _first_fault(values: Floats) -> tuple[int, str] | None:
         value = "NaN" if np.isnan(flat[bad][0]) else "infinite"
         return int(bad.any(axis=1).argmax()), f"is {value} {{place}}. It must be finite."
     if values.ndim < 3:
-        if not (bad := flat <= 0).any():
+        if not (bad := flat < 0).any():
             return None
-        if flat[bad][0] == 0:
-            cause = "is zero {place}. It must be positive: in a file, use --floor or --phases."
-        else:
-            cause = f"is negative ({flat[bad][0]:g}) {{place}}. It must be positive."
+        cause = f"is negative ({flat[bad][0]:g}) {{place}}. It must be positive or zero."
         return int(bad.any(axis=1).argmax()), cause
     skew = np.abs(values - values.transpose(0, 2, 1)).max(axis=(1, 2))
     if (bad := skew > 1e-6 * np.abs(flat).max(axis=1)).any():
         return int(bad.argmax()), "is not symmetric {place}. Give a symmetric matrix."
-    eigenvalues = np.linalg.eigvalsh(values)
-    if (bad := eigenvalues[:, 0] <= 1e-15 * eigenvalues[:, -1]).any():
-        return int(bad.argmax()), "is not positive definite {place}. Its eigenvalues must be > 0."
+    largest = np.abs(flat).max(axis=1, keepdims=True)
+    eigenvalues = np.linalg.eigvalsh(lifted(values, np.where(largest > 0, largest, 1)))
+    bad = eigenvalues[:, 0] <= 1e-15 * eigenvalues[:, -1]
+    if (bad := bad | ((diagonal(values) == 0) & values.any(axis=2)).any(axis=1)).any():
+        cure = "Its eigenvalues must be > 0, but for rows and columns of zeros."
+        return int(bad.argmax()), f"is not positive definite {{place}}. {cure}"
     return None
 
 

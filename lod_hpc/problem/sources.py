@@ -13,7 +13,7 @@ from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Constant, Field, check_scalar
 from lod_hpc.forms.expressions import has_jumps, on_its_mesh
 from lod_hpc.problem.data import Data, as_field, on_fine_mesh
-from lod_hpc.problem.domain import Polynomials
+from lod_hpc.problem.domain import Domain, Polynomials
 from lod_hpc.problem.grid import Grid
 from lod_hpc.problem.matching import Match, match
 from lod_hpc.support.arrays import Floats, describe_point
@@ -97,6 +97,22 @@ def as_source(data: SourceData, polynomials: Polynomials, projected: bool = Fals
     if projected and field.is_fixed:  # so its loads can wait until somebody wants the error
         return Source(grid, lambda: integrated("load"), is_rough, moments)
     return Source(grid, integrated("load"), is_rough, moments)
+
+
+def confined_source(data: SourceData, domain: Domain) -> Source:
+    """The user's `data` in the domain's `live` cells only. Collective."""
+    if not domain.has_zeros:
+        return as_source(data, domain.polynomials)
+    if isinstance(data, Source | ufl.BaseForm):
+        raise InputError("an assembled source cannot be confined. Give its density.")
+    floating, loads = domain.floating, {}
+    densities = _densities(as_field(data, "source", domain.grid), domain.polynomials)
+    with domain.ranks.together():
+        for element, density in densities:
+            space = domain.space(element)
+            loads[element] = space.load(density * domain.live(element)[space.cells])
+            loads[element][floating.get(element, [])] = 0
+    return Source(domain.grid, loads, is_rough=True)
 
 
 def polynomial_source(polynomials: Polynomials, moments: Floats) -> Source:

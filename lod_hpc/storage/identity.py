@@ -36,7 +36,7 @@ def identify(plan: Plan) -> Identity:
         axes = list(mesh.vertices.T)
     places = [np.append((x - x.min()) / np.ptp(x), np.log(np.ptp(x))) for x in axes]
     with domain.ranks.together():
-        own = _sketch((number, _relative(a)) for number, a in domain.coefficients.items())
+        own = _sketch((number, _relative(a)) for number, a in domain.floored.items())
         masses = slow and _sketch((n, np.log(slow.cut * slow.densities[n])) for n in domain.owned)
     return {
         **_parameters(plan),

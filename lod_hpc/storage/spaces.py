@@ -82,11 +82,11 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
 
     coefficients, budget = dict(zip(owned, values, strict=True)), MemoryBudget(KEPT_FACTORS)
     domain = Domain(Polynomials(grid, header["degree"]), boundary, coefficients)
-    contrast, method = planning.local_contrast(grid, coefficients), header["method"]
+    contrast, method = planning.local_contrast(grid, domain.floored), header["method"]
     plan = Plan(domain, asked, method, header["oversampling"], "auto", frozenset(), contrast)
     plan = planning.settled(plan)
     own = {
-        number: Element(domain.space(number), coefficients[number], budget, extra)
+        number: Element(domain.space(number), domain.floored[number], budget, extra)
         for number, extra in zip(owned, extras, strict=True)
     }
     basis = Basis(domain, Elements(domain.polynomials, share_equal(own), budget), blocks)

@@ -37,7 +37,9 @@ def files(command, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--coefficient zero.npy", "zero in cell x=3, y=7"),
+        ("--coefficient 0 --fine 8", "zero everywhere"),
+        ("--coefficient zero.npy --well 0.21,0.62=1", "well at (0.21, 0.62) lies where the coeff"),
+        ("--coefficient zero.npy --projected-load", "projected load"),
         ("--coefficient negative.npy --fine 32x24", "negative (-2) in cell x=3, y=7"),
         ("--coefficient nan.npy", "NaN in cell x=3, y=7"),
         ("--coefficient skew.npy", "not symmetric in cell x=3, y=7"),
