@@ -11,7 +11,9 @@ from lod_hpc.support.version import VERSION
 
 if TYPE_CHECKING:
     from lod_hpc.applications.eigen import Eigenpairs, eigenpairs
+    from lod_hpc.applications.evolution import Evolution
     from lod_hpc.applications.tolerance import solve_to_tolerance
+    from lod_hpc.applications.transient import heat, wave
     from lod_hpc.applications.upscaling import Effective, upscale
     from lod_hpc.fields.generators import paper_coefficient
     from lod_hpc.files import read_field
@@ -28,6 +30,7 @@ __all__ = [
     "Effective",
     "Eigenpairs",
     "Estimate",
+    "Evolution",
     "FineFunction",
     "InputError",
     "Interrupted",
@@ -37,10 +40,12 @@ __all__ = [
     "Solution",
     "SolverError",
     "eigenpairs",
+    "heat",
     "paper_coefficient",
     "read_field",
     "solve_to_tolerance",
     "upscale",
+    "wave",
     "write",
 ]
 
@@ -53,12 +58,15 @@ _WITH_FIREDRAKE = {
     "Effective": "applications.upscaling",
     "Eigenpairs": "applications.eigen",
     "Estimate": "fine.answer",
+    "Evolution": "applications.evolution",
     "FineFunction": "fine.function",
     "MultiscaleSpace": "space",
     "Solution": "solution",
     "eigenpairs": "applications.eigen",
+    "heat": "applications.transient",
     "solve_to_tolerance": "applications.tolerance",
     "upscale": "applications.upscaling",
+    "wave": "applications.transient",
     "write": "output.writing",
 }
 

@@ -1,117 +1,280 @@
-"""The lowest eigenpairs of −div(A∇u) = λu, by LAPACK or ARPACK on rank 0."""
+"""The lowest eigenpairs of −div(A∇u) = λρu, in a space that is sized for them.
 
-import time
-from dataclasses import dataclass
+If the elements have no mode below μ that the space misses, each eigenvalue of the ideal method
+has λ_H / (1 + λ_H/μ) ≤ λ ≤ λ_H. So none is missing when μ is well above them, and then the
+residual r of a mode tells its relative error, r·A⁻¹r / λ.
+"""
+
+import warnings
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 import numpy as np
-from firedrake.petsc import PETSc
 from scipy.linalg import eigh
-from scipy.sparse import csr_array, vstack
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
-from lod_hpc.errors import InputError, SolverError
-from lod_hpc.fields.tensors import as_matrices
+from lod_hpc.applications import sizing
+from lod_hpc.applications.eigensolver import lowest, solver_bytes
+from lod_hpc.applications.pencil import FineForms, Pencil, quietly, timed
+from lod_hpc.applications.sizing import Medium
+from lod_hpc.errors import InputError, LodWarning, SolverError
 from lod_hpc.fine.function import FineFunction
-from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.data import Data
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats
 
-_LARGEST_DENSE = 1500
+_DEFAULT_TOLERANCE, _LARGE_ERROR = 1e-3, 0.01
+_FROM_BELOW = 0.7  # the estimate may be this much of the error
+# The slowest missing mode over the highest eigenvalue: what is sought for a mild coefficient and
+# for others, and what is still safe.
+_MARGIN, _ROUGH_MARGIN, _LEAST_MARGIN = 10.0, 20.0, 3.0
+_SPARE = 4  # further modes, which keep those just beyond the last from slowing its improvement
+_MOST_SPACES, _MOST_SWEEPS = 8, 30
 
 
 @dataclass(frozen=True)
 class Eigenpairs:
-    """Ascending eigenvalues, and their modes of unit L² norm."""
+    """Ascending eigenvalues, and their modes with ∫ρu² = 1.
+
+    Attributes:
+        space: the space that was used in the end.
+        estimated_errors: the relative error of each value against the fine problem's.
+        sweeps: how often the modes were corrected on the fine mesh, and so left the space.
+    """
 
     values: Floats
     modes: tuple[FineFunction, ...]
     space: MultiscaleSpace
+    estimated_errors: Floats | None = None
+    sweeps: int = 0
+    density: Data = field(default=1.0, repr=False)
 
     def __repr__(self) -> str:
         return f"Eigenpairs(values={np.array2string(self.values, precision=6, threshold=8)})"
 
     def reference(self) -> Floats:
         """The same eigenvalues on the fine mesh."""
-        fine = self.space.vary(method="fine")
-        values = eigenpairs(fine, len(self.values)).values
-        self.space.seconds["reference"] += fine.seconds["assemble"] + fine.seconds["online"]
-        return values
+        with timed(self.space, "reference"):
+            fine = self.space.vary(method="fine")
+            return eigenpairs(fine, len(self.values), density=self.density, estimate=False).values
+
+    def errors(self, reference: Floats) -> Floats:
+        """The relative errors. That of an eigenvalue zero is relative to the last one."""
+        return np.abs(self.values - reference) / _scales(self.space, reference)
 
 
-def eigenpairs(space: MultiscaleSpace, count: int) -> Eigenpairs:
-    """The `count` lowest eigenpairs in the space, with u = 0 on its Dirichlet sides."""
+def eigenpairs(
+    space: MultiscaleSpace,
+    count: int,
+    *,
+    density: Data = 1.0,
+    tolerance: float | None = None,
+    estimate: bool = True,
+) -> Eigenpairs:
+    """The `count` lowest eigenpairs, with u = 0 on the space's Dirichlet sides.
+
+    Give a space with `build=False`: it then gets the slow modes that these eigenvalues need. One
+    that is built, or whose degree, oversampling and method are all given, is used as it is, with
+    a `LodWarning` if it is too small.
+
+    Args:
+        density: ρ, in any form that a coefficient takes.
+        tolerance: the relative error of the eigenvalues. It is 1e-3 by default if the degree, the
+            oversampling and the method are all open.
+        estimate: with False, errors are estimated only to meet a `tolerance` that is given.
+    """
+    _check(space, count, tolerance)
+    medium, goal = Medium(space, density), tolerance
+    is_free = tolerance is not None or not sizing.is_given(space)
+    if is_free and estimate and space.plan.open >= {"degree", "oversampling", "method"}:
+        goal = tolerance or _DEFAULT_TOLERANCE
+    if not sizing.is_given(space):
+        space = _first_space(space, medium, count)
+    for attempt in range(_MOST_SPACES):
+        sizing.build(space, medium, _further_bytes(space, medium, count))
+        if count > space.coarse_dofs:
+            raise _too_few(space, count)
+        with timed(space, "online"):
+            pairs, missing = _pairs(space, medium, count, estimate or tolerance is not None)
+        top = pairs.values[count - 1]
+        is_resolved = missing >= _LEAST_MARGIN * top
+        if is_resolved or not is_free or attempt == _MOST_SPACES - 1:
+            break
+        if sizing.is_crowded(space, missing):
+            if "method" not in space.plan.open:
+                break
+            space = sizing.on_fine_mesh(space, "more moments than its elements can take")
+        else:
+            space = sizing.resolving(space, medium, _ROUGH_MARGIN * min(top, 2 * missing))
+    if goal is not None and is_resolved:
+        with timed(space, "estimate"):
+            pairs = _improved(pairs, count, goal)
+    return _judged(_first(pairs, count), tolerance, None if is_resolved else missing)
+
+
+def estimate_memory(space: MultiscaleSpace, count: int, density: Data = 1.0) -> int:
+    """About the largest rank's peak bytes in `eigenpairs`, with the modes written."""
+    _check(space, count, None)
+    medium = Medium(space, density)
+    if not sizing.is_given(space):
+        space = sizing.resolving(space, medium, _MARGIN * medium.eigenvalue(count + _SPARE))
+    needed = sizing.peak_bytes(space, medium, _further_bytes(space, medium, count))
+    return int(space.plan.domain.ranks.max(needed))
+
+
+def _check(space: MultiscaleSpace, count: int, tolerance: float | None) -> None:
     if not isinstance(count, Integral) or count < 1:
         raise InputError(f"count must be a whole number from 1 on, not {count!r}.")
-    if space.method == "adapted":
-        space.build()  # which settles how many basis functions there are
-    if count > space.coarse_dofs:
-        raise InputError(
-            f"the space has {space.coarse_dofs} basis functions, so no {count} eigenvalues. "
-            "Ask for fewer, or use more coarse elements or a higher degree."
-        )
-    domain, forms = space.plan.domain, space.operators
-    stiffness, mass = (
-        _on_root(space.assemble(form), domain) for form in (forms.stiffness(), forms.mass())
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}.")
+    if count > space.fine_dofs:
+        raise InputError(f"the fine mesh has no {count} eigenvalues. Ask for fewer.")
+    is_counted = space.is_built or (space.method != "adapted" and "degree" not in space.plan.open)
+    if is_counted and count > space.coarse_dofs:
+        raise _too_few(space, count)
+
+
+def _too_few(space: MultiscaleSpace, count: int) -> InputError:
+    return InputError(
+        f"the space has {space.coarse_dofs} basis functions, so no {count} eigenvalues. "
+        "Ask for fewer, or use more coarse elements or a higher degree."
     )
-    options = space.plan.asked.options("reference_" if space.method == "fine" else "coarse_")
-    shift, found, start = _shift(domain), None, time.perf_counter()
-    with domain.ranks.together():
-        if domain.ranks.rank == 0:
-            found = _lowest(stiffness, mass, count, shift, options)
-    values, vectors = domain.ranks.comm.bcast(found)
-    # A sign that is the same on any number of ranks, and positive for the first mode.
-    probe = space.assemble("1 + 0.3*cos(7*x)").array_r
-    vectors *= np.where(domain.ranks.concatenate(probe) @ vectors < 0, -1, 1)
-    modes = tuple(space.expand(vector) for vector in vectors.T)
-    for index, mode in enumerate(modes):
+
+
+def _further_bytes(space: MultiscaleSpace, medium: Medium, count: int) -> float:
+    on_root = solver_bytes(medium.unknowns(space), count + _SPARE)
+    return on_root * (space.comm.rank == 0) + sizing.function_bytes(space, count + _SPARE)
+
+
+def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> MultiscaleSpace:
+    """Weyl's law suits a mild coefficient. For others, ask a space without patch problems."""
+    top = medium.eigenvalue(count + _SPARE)
+    if _MARGIN * top <= medium.bound(space) or space.contrast < 10:
+        return sizing.resolving(space, medium, _MARGIN * top)
+    cut = _LEAST_MARGIN * 2 * top
+    for _ in range(_MOST_SPACES):
+        with quietly():
+            pilot = sizing.resolving(space, medium, cut, method="adapted", oversampling=0)
+        if pilot.method == "fine":
+            break
+        sizing.build(pilot, medium, _further_bytes(pilot, medium, count))
+        with timed(pilot, "offline"), Pencil(pilot, medium.density) as pencil:
+            top = lowest(pencil, min(count, pencil.size), _shift(pilot, medium))[0][-1]
+        space.seconds["offline"] = pilot.seconds["offline"]
+        if top < cut:
+            break
+        cut = min(_LEAST_MARGIN * top, 5 * cut)
+    return sizing.resolving(space, medium, _ROUGH_MARGIN * min(top, cut))
+
+
+def _shift(space: MultiscaleSpace, medium: Medium) -> float:
+    """Without a Dirichlet side the first eigenvalue is zero. This is of the second's size."""
+    return 0.0 if space.dirichlet_sides else medium.eigenvalue(0.3)
+
+
+def _pairs(
+    space: MultiscaleSpace, medium: Medium, count: int, estimate: bool
+) -> tuple[Eigenpairs, float]:
+    """The pairs in the space with some to spare, and the slowest mode that it misses."""
+    with Pencil(space, medium.density) as pencil:
+        if count > pencil.size:
+            raise InputError(f"the fine mesh has no {count} eigenvalues. Ask for fewer.")
+        values, vectors = lowest(pencil, min(count + _SPARE, pencil.size), _shift(space, medium))
+        # A sign that is the same on any number of ranks, and positive for the first mode.
+        probe = pencil.restrict(pencil.mass @ space.interpolate(_slanted))
+        vectors *= np.where(pencil.dot(probe, vectors) < 0, -1, 1)
+        modes = tuple(pencil.expand(vector) for vector in vectors.T)
+        errors, missing = np.zeros(count), np.inf
+        if not pencil.is_fine:
+            limit = max(_LEAST_MARGIN * values[count - 1], 0.0)
+            missing = space.operators.slowest_missing_mode(limit, medium.density)
+        if estimate and not pencil.is_fine:
+            errors = space.operators.residual_energies(
+                pencil.mass, vectors[:, :count], values[:count]
+            )
+        if estimate and space.plan.domain.round_off > 1e-4:
+            # The matrices may be spoilt. The energy of a mode is computed without them.
+            errors += np.abs([mode.norms().energy ** 2 for mode in modes[:count]] - values[:count])
+    relative = errors / _scales(space, values[:count]) if estimate else None
+    return Eigenpairs(values, modes, space, relative, density=medium.density), missing
+
+
+def _slanted(*coordinates: Floats) -> Floats:
+    return 1 + 0.3 * np.cos(sum((7 - 2 * axis) * x for axis, x in enumerate(coordinates)))
+
+
+def _improved(pairs: Eigenpairs, count: int, goal: float) -> Eigenpairs:
+    """Inverse iteration: correct each mode by its residual, and solve in the span of them all."""
+    assert pairs.estimated_errors is not None
+    if pairs.estimated_errors.max() <= _FROM_BELOW * goal:
+        return pairs
+    space, best, stalled = pairs.space, pairs, 0
+    forms = FineForms(space, pairs.density)
+    values, modes = pairs.values, pairs.modes
+    for sweep in range(_MOST_SWEEPS):
+        corrections = [
+            forms.correction(value * (forms.mass @ mode) - forms.stiffness @ mode)
+            for value, mode in zip(values, modes, strict=True)
+        ]
+        errors = [one.energy for one in corrections[:count]] / _scales(space, values[:count])
+        assert best.estimated_errors is not None
+        stalled = 0 if errors.max() < 0.8 * best.estimated_errors.max() else stalled + 1
+        if sweep and not stalled:
+            best = replace(pairs, values=values, modes=modes, estimated_errors=errors, sweeps=sweep)
+        if (sweep and errors.max() <= _FROM_BELOW * goal) or stalled > 2:
+            break
+        pairs_of = zip(modes, corrections, strict=True)
+        values, modes = _rayleigh_ritz(forms, [u + forms.without_mean(e) for u, e in pairs_of])
+    return best
+
+
+def _rayleigh_ritz(
+    forms: FineForms, functions: list[FineFunction]
+) -> tuple[Floats, tuple[FineFunction, ...]]:
+    domain = functions[0].domain
+    values, mixing = eigh(forms.stiffness.gram(functions), forms.mass.gram(functions))
+    mixing *= np.sign(mixing[np.abs(mixing).argmax(axis=0), range(len(values))])
+    values, mixing = domain.ranks.comm.bcast((values, mixing))
+    mixed = {e: mixing.T @ [function.on(e) for function in functions] for e in domain.owned}
+    rows = ({e: block[index] for e, block in mixed.items()} for index in range(len(values)))
+    return values, tuple(FineFunction(domain, row.__getitem__) for row in rows)
+
+
+def _first(pairs: Eigenpairs, count: int) -> Eigenpairs:
+    for index, mode in enumerate(pairs.modes):
         mode.name = f"mode_{index + 1}"
-    space.seconds["online"] += time.perf_counter() - start
-    return Eigenpairs(values, modes, space)
+    return replace(pairs, values=pairs.values[:count], modes=pairs.modes[:count])
 
 
-def _on_root(matrix: PETSc.Mat, domain: Domain) -> csr_array:
-    rows = csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
-    matrix.destroy()
-    return csr_array(vstack(list(domain.ranks.exchange({0: rows}).values()) or [rows]))
-
-
-def _shift(domain: Domain) -> float:
-    """Without a Dirichlet side the first eigenvalue is zero. This is about the second's least."""
-    if domain.boundary.sides:
-        return 0.0
-    matrices = (as_matrices(a, domain.mesh.dimension) for a in domain.coefficients.values())
-    least = min((np.diagonal(a, axis1=1, axis2=2).min() for a in matrices), default=np.inf)
-    return float(-domain.ranks.max(-least) / np.ptp(domain.mesh.bounds, axis=0).max() ** 2)
-
-
-def _lowest(
-    stiffness: csr_array, mass: csr_array, count: int, shift: float, options: Options
-) -> tuple[Floats, Floats]:
-    """Both ways invert the stiffness, which keeps the digits of the lowest eigenvalues."""
-    size = stiffness.shape[0]
-    shifted = stiffness + shift * mass
-    if 4 * count > size or (size <= _LARGEST_DENSE and not options.given):
-        inverses, vectors = eigh(
-            mass.toarray(), shifted.toarray(), subset_by_index=(size - count, size - 1)
+def _judged(pairs: Eigenpairs, tolerance: float | None, missing: float | None) -> Eigenpairs:
+    """The pairs, unless they miss the tolerance. `missing` is a mode too slow to be left out."""
+    worst = 0.0 if pairs.estimated_errors is None else pairs.estimated_errors.max()
+    if missing is not None:
+        cure = "Give a --tolerance, or leave the space to lod-hpc"
+        if pairs.space.plan.slow_modes:
+            cure = "Use --method fine, or more fine cells in each element"
+        cause = (
+            f"the space cannot resolve eigenvalues up to {pairs.values[-1]:.4g}, as it lacks a "
+            f"local mode at {missing:.4g}: some may be missing, which no estimate shows. {cure}."
         )
-        return 1 / inverses[::-1] - shift, (vectors / np.sqrt(inverses))[:, ::-1].copy()
-    # ARPACK's test of convergence is absolute for tiny numbers, so take the units out.
-    unit = shifted.diagonal().sum() / mass.diagonal().sum()
-    solver = LinearSolver(sequential_matrix(shifted / unit), options)
-    inverse = LinearOperator(
-        (size, size), lambda load: solver.solve(load.reshape(-1, 1)), dtype=float
-    )
-    start = np.random.default_rng(0).standard_normal(size)
-    try:
-        # A few more than asked, so that no copy of a multiple eigenvalue is missed at the end.
-        values, vectors = eigsh(
-            shifted, min(count + 3, size - 1), mass, sigma=0, OPinv=inverse, v0=start, tol=1e-11
+        if tolerance is not None:
+            raise SolverError(f"the tolerance {tolerance:g} is not met: {cause}")
+        warnings.warn(cause, LodWarning, stacklevel=3)
+    elif tolerance is not None and not worst <= tolerance:
+        raise SolverError(
+            f"the tolerance {tolerance:g} is not met: the error reached is {worst:.2e}, and "
+            "round-off or the space allows no more. Loosen the tolerance, or lower the contrast."
         )
-    except ArpackError as error:
-        raise SolverError(f"the eigensolver did not converge: {error}. Ask for fewer.") from error
-    finally:
-        solver.destroy()
-    order = np.argsort(values)[:count]
-    return unit * values[order] - shift, vectors[:, order]
+    elif tolerance is None and not worst <= _LARGE_ERROR:
+        cure = "Give a --tolerance"
+        if pairs.space.plan.domain.round_off > 1:
+            cure = "Round-off may be the cause: lower the coefficient's contrast with a floor"
+        message = f"the estimated error of the eigenvalues reaches {worst:.0%}. {cure}."
+        warnings.warn(message, LodWarning, stacklevel=3)
+    return pairs
+
+
+def _scales(space: MultiscaleSpace, values: Floats) -> Floats:
+    scales = np.abs(values)
+    if not space.dirichlet_sides:
+        scales[0] = scales[-1] if len(scales) > 1 else 1
+    return scales

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from lod_hpc import __version__
-from lod_hpc.cli import doctor, eigen, inspect, job, solve, upscale
+from lod_hpc.cli import doctor, eigen, inspect, job, solve, transient, upscale
 from lod_hpc.cli.case import apply_case
 from lod_hpc.cli.file_flags import add_file_flags
 from lod_hpc.cli.flags import GROUPS, Flag
@@ -16,9 +16,12 @@ from lod_hpc.errors import InputError
 from lod_hpc.support.choices import SOLVER_PREFIXES
 
 _EPILOG = """PETSc options with the prefixes -patch_, -coarse_ and -reference_ may follow, such as
--coarse_ksp_type cg. Exit status: 2 for bad input, 3 for a solver that fails or a tolerance that
-is not met, 75 after a signal with --checkpoint."""
-_COMMANDS = {command.name: command for command in (solve.COMMAND, upscale.COMMAND, eigen.COMMAND)}
+-coarse_ksp_type cg, and -ts_ for heat and wave. Exit status: 2 for bad input, 3 for a solver that
+fails or a tolerance that is not met, 75 after a signal with --checkpoint."""
+_COMMANDS = {
+    command.name: command
+    for command in (solve.COMMAND, upscale.COMMAND, eigen.COMMAND, transient.HEAT, transient.WAVE)
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,6 +38,12 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         arguments.solver_parameters = ours
         if arguments.case:
             apply_case(arguments, _kinds(arguments))
+        if "end" in arguments:  # the time scheme's options are not the space's
+            given = arguments.solver_parameters | petsc
+            scheme = {name: value for name, value in given.items() if name.startswith("ts_")}
+            arguments.scheme, ours = scheme, ours | scheme
+            for name in scheme:
+                arguments.solver_parameters.pop(name, None)
         # PETSc reads sys.argv when Firedrake is imported: leave it its own, such as -log_view.
         others = [(f"-{name}", value) for name, value in petsc.items() if name not in ours]
         sys.argv[1:] = [word for pair in others for word in pair if word is not None]

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lod_hpc.cli.values import FIELDS
 from lod_hpc.errors import InputError
 
 _PATHS = ("mesh", "output", "save", "load", "checkpoint")
@@ -44,6 +45,9 @@ def _convert(name: str, value: Any, kind: type, path: Path) -> Any:
             wanted = "true or false" if kind is bool else "a table"
             raise InputError(f"'{name}' in {path} is {value!r}. It must be {wanted}.")
         return value
+    if name == "probe" and isinstance(value, list):  # [x, y], or a list of those or of texts
+        points = [value] if value and isinstance(value[0], int | float) else value
+        value = [",".join(map(str, one)) if isinstance(one, list) else one for one in points]
     if isinstance(value, dict):
         value = [f"{key}={_text(name, entry, path)}" for key, entry in value.items()]
     items = [_text(name, item, path) for item in (value if isinstance(value, list) else [value])]
@@ -58,5 +62,6 @@ def _text(name: str, value: Any, path: Path) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"'{name}' in {path} has the value {value!r}. Give text or a number.")
     text, beside = str(value), path.parent / str(value)
-    is_data = name in ("coefficient", "rhs") and (is_data_file(text) or os.path.isfile(beside))
+    is_field = name in ("coefficient", "rhs", *FIELDS)
+    is_data = is_field and (is_data_file(text) or os.path.isfile(beside))
     return str(beside) if isinstance(value, str) and (name in _PATHS or is_data) else text

@@ -2,53 +2,77 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 import lod_hpc
 from lod_hpc.cli import values
 from lod_hpc.cli.flags import Flag
 from lod_hpc.cli.job import Command, Job
-from lod_hpc.cli.messages import say
-from lod_hpc.cli.summary import Line, Report
+from lod_hpc.cli.messages import release_warnings, say
+from lod_hpc.cli.summary import Line, Report, counted, supported
+
+DENSITY = Flag("density", "RHO", "in any form that --coefficient takes (default: 1)")
 
 
 def work(job: Job) -> Report:
     """Find the eigenpairs, and write the modes."""
-    flags, space = job.flags, job.space
-    count = values.number("count", flags.count, int)
-    job.ignore("rhs", "well", "projected-load", "estimate", "tolerance")
-    if job.request.has_boundary_data:
+    flags, request = job.flags, job.request
+    job.space.check(neumann=dict.fromkeys(request.conditions["neumann"], 0))
+    job.ignore("rhs", "well", "projected-load")
+    if request.has_boundary_data:
         say("note: eigen takes the sides from --dirichlet and --neumann, and zero for their data.")
-    space.check(neumann=dict.fromkeys(job.request.conditions["neumann"], 0))
-    pairs = lod_hpc.eigenpairs(space, 6 if count is None else count)
-    if flags.save:
-        space.save(flags.save)
-    report: Report = {"eigenvalues": pairs.values.tolist()}
+    count = _count(job)
+    release_warnings()
+    pairs = lod_hpc.eigenpairs(
+        job.space,
+        count,
+        tolerance=request.tolerance,
+        estimate=not flags.no_estimate,
+        **request.fields,
+    )
+    report: Report = {"eigenvalues": pairs.values.tolist(), "sweeps": pairs.sweeps}
+    if pairs.estimated_errors is not None:
+        report["estimated_errors"] = pairs.estimated_errors.tolist()
+    if request.tolerance is not None:
+        report["tolerance"] = request.tolerance
     if flags.reference:
         fine = pairs.reference()
-        scale = np.abs(fine)
-        if not space.dirichlet_sides:  # the first is zero, so its error is relative to the last
-            scale[0] = scale[-1] if len(fine) > 1 else 1
         report["reference_eigenvalues"] = fine.tolist()
-        report["eigenvalue_errors"] = (np.abs(pairs.values - fine) / scale).tolist()
+        report["eigenvalue_errors"] = pairs.errors(fine).tolist()
     job.write(pairs.modes)
-    return report | job.describe([space])
+    if flags.save:
+        pairs.space.save(flags.save)
+    return report | job.describe([pairs.space])
+
+
+def memory(job: Job) -> int:
+    """With the space that the eigenvalues need, and their modes."""
+    from lod_hpc.applications.eigen import estimate_memory
+
+    return estimate_memory(job.space, _count(job), **job.request.fields)
+
+
+def _count(job: Job) -> int:
+    count = values.number("count", job.flags.count, int)
+    return 6 if count is None else count
 
 
 def lines(report: Report) -> Iterator[Line]:
     """The summary's line on each eigenvalue."""
-    errors = report.get("eigenvalue_errors")
+    kinds = {"estimated error": "estimated_errors", "error": "eigenvalue_errors"}
     for index, value in enumerate(report["eigenvalues"]):
-        yield (
-            f"eigenvalue {index + 1}",
-            f"{value:.9g}" + (f", error {errors[index]:.1e}" if errors else ""),
-        )
+        errors = {name: report[key][index] for name, key in kinds.items() if key in report}
+        digits = supported(value, [None, *errors.values()][-1], 9)
+        remarks = "".join(f", {name} {error:.1e}" for name, error in errors.items())
+        yield f"eigenvalue {index + 1}", digits + remarks
+    where = f"after {counted(report['sweeps'], 'sweep')} on the fine mesh"
+    if "tolerance" in report:
+        yield "tolerance", f"{report['tolerance']:g} met" + f", {where}" * bool(report["sweeps"])
 
 
 COMMAND = Command(
     "eigen",
-    "find the lowest eigenpairs of -div(A grad u) = lambda u",
+    "find the lowest eigenpairs of -div(A grad u) = lambda rho u",
     work,
     lines,
-    [Flag("count", "K", "how many eigenpairs (default: 6)")],
+    [Flag("count", "K", "how many eigenpairs (default: 6)"), DENSITY],
+    memory=memory,
 )

@@ -23,7 +23,10 @@ _REGION_VALUES = re.compile(r"[^=,<>!()]+=[^=,]+(,[^=,<>!()]+=[^=,]+)*")
 
 
 class Request:
-    """Making one checks the flags and reads the files, without importing Firedrake."""
+    """Making one checks the flags and reads the files, without importing Firedrake.
+
+    `fields` has those of the density, the initial value and the velocity that are given.
+    """
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = flags = arguments
@@ -42,6 +45,7 @@ class Request:
                 "oversampling", flags.oversampling, int, "a whole number or ideal"
             )
         self._check_combination()
+        self._is_timed = "end" in flags  # as the subcommands in time have that flag
 
         self.sides = {
             kind: values.assignments(kind, getattr(flags, kind) or [], "SIDE=FORMULA")
@@ -54,7 +58,7 @@ class Request:
             raise InputError(f"side '{twice[0]}' is named twice. Give each side one condition.")
         self.dirichlet_sides = [name for name, _ in self.sides["dirichlet"]] if names else None
         self.conditions: dict[str, Any] = {
-            kind: {name: Formula(text) for name, text in pairs}
+            kind: {name: Formula(text, self._is_timed) for name, text in pairs}
             for kind, pairs in self.sides.items()
         }
         self.conditions["wells"] = values.wells(flags.well or [])
@@ -147,35 +151,37 @@ class Request:
                 )
 
     def _read_data(self) -> None:
-        """The file flags serve the coefficient's file. Those on the grid serve sources too."""
+        """The file flags serve the coefficient's file. Those on the grid serve other data too."""
         flags, options = self.arguments, file_options(self.arguments)
-        if options and not any(
-            is_data_file(text) for text in [flags.coefficient or "1", *(flags.rhs or [])]
-        ):
+        others = {name: text for name in values.FIELDS if (text := getattr(flags, name, None))}
+        texts = [flags.coefficient or "1", *(flags.rhs or []), *others.values()]
+        if options and not any(map(is_data_file, texts)):
             raise InputError(f"--{next(iter(options))} says how to read a file, but none is given.")
-        self.coefficient: Any = flags.coefficient
-        if (
-            flags.coefficient
-            and not is_data_file(flags.coefficient)
-            and _REGION_VALUES.fullmatch(flags.coefficient)
-        ):
-            pairs = values.assignments("coefficient", flags.coefficient.split(","), "REGION=VALUE")
-            self.coefficient = {
-                name: values.number("coefficient", text, float) for name, text in pairs
-            }
-            if len(self.coefficient) < len(pairs):
-                raise InputError("--coefficient names a region twice. Give each region one value.")
-        elif flags.coefficient is not None:
-            self.coefficient = self._data(flags.coefficient, options)
+        self.coefficient: Any = None
+        if flags.coefficient is not None:
+            self.coefficient = self._by_region("coefficient", flags.coefficient, options)
         if isinstance(self.coefficient, GridField):
             options = {name: options[name] for name in ("shape", "window") if name in options}
-        self._sources = [(text, self._data(text, options)) for text in flags.rhs or []]
+        self._sources = [
+            (text, self._data(text, options, self._is_timed)) for text in flags.rhs or []
+        ]
+        self.fields = {name: self._by_region(name, text, options) for name, text in others.items()}
 
-    def _data(self, text: str, options: dict[str, Any]) -> Any:
+    def _by_region(self, flag: str, text: str, options: dict[str, Any]) -> Any:
+        """Data that may also be a value for each region."""
+        if is_data_file(text) or not _REGION_VALUES.fullmatch(text):
+            return self._data(text, options)
+        pairs = values.assignments(flag, text.split(","), "REGION=VALUE")
+        regions = {name: values.number(flag, value, float) for name, value in pairs}
+        if len(regions) < len(pairs):
+            raise InputError(f"--{flag} names a region twice. Give each region one value.")
+        return regions
+
+    def _data(self, text: str, options: dict[str, Any], timed: bool = False) -> Any:
         if text.upper() in PAPER_COEFFICIENTS:
             return text
         if not is_data_file(text):
-            return Formula(text)
+            return Formula(text, timed)
         grid = read_field(text, dimension=self._named_dimension(), comm=MPI.COMM_WORLD, **options)
         self.notices += grid.notices
         return grid
@@ -188,7 +194,8 @@ class Request:
     def _box(self) -> Box:
         fine = self.fine
         size: Any = self.size
-        grids = [source for _, source in self._sources if isinstance(source, GridField)]
+        given = [*(source for _, source in self._sources), *self.fields.values()]
+        grids = [data for data in given if isinstance(data, GridField)]
         dimension = self._named_dimension()
         if not isinstance(self.coefficient, GridField):
             if grids and dimension in (None, len(grids[0].shape)):

@@ -7,6 +7,7 @@ from typing import TypeVar
 from lod_hpc.errors import InputError
 
 Number = TypeVar("Number", int, float)
+FIELDS = ("density", "initial", "velocity")  # flags that take what --coefficient takes
 
 
 def number(
@@ -56,3 +57,8 @@ def wells(texts: Sequence[str]) -> list[tuple[list[float | None], float | None]]
         )
         for point, rate in assignments("well", texts, form)
     ]
+
+
+def points(flag: str, texts: Sequence[str]) -> list[list[float | None]]:
+    """The coordinates of each point."""
+    return [[number(flag, x, float, "X,Y[,Z]") for x in text.split(",")] for text in texts]

@@ -2,14 +2,26 @@
 
 Among the fine functions on K whose moments vanish, solve a_K(ψ, w) = μ (ρψ, w). With a moment
 (ρψ, ·) for each μ below a cut Λ, the space misses no eigenvalue far below Λ.
+
+Unlike the adapted method's, this mass matrix is not lumped. So the moment of a mode that lives on
+the rim involves inner nodes too, as every moment must.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from lod_hpc.correctors.element import Element
-from lod_hpc.correctors.modes import add_modes, lowest_eigenvalue, weights
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh, qr
+from scipy.sparse import csr_array
+
+from lod_hpc.correctors.element import Element, Interior
+from lod_hpc.correctors.modes import lowest_eigenvalue, weights
+from lod_hpc.forms.quadrature import LocalSpace
 from lod_hpc.support.arrays import Floats
+
+_ITERATIONS, _FIRST_BLOCK = 2, 8
+# A moment with less of its norm on the inner nodes, beside the others, cannot be set by them.
+_LEAST_INNER_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -21,8 +33,69 @@ class SlowModes:
 
 
 def add_slow_modes(element: Element, density: Floats, cut: float) -> None:
-    """Give a fresh element a moment for each of its modes below `cut`."""
-    smallest, _ = weights(element.space.shape, element.coefficient)
-    uniform = lowest_eigenvalue(element.lattice, element.space.degree)
-    if uniform * smallest.min() / density.max() < cut:
-        add_modes(element, density, cut)
+    """Give a fresh element a moment for each of its modes below `cut`, as far as it has room."""
+    if mode_bound(element.space, element.coefficient, density) < cut:
+        factors, schur = element.factorise()
+        mass, moments = _mass(element.space, density), element.moments
+        _, modes = _lowest_modes(Interior(factors, moments), schur, mass, len(moments), cut)
+        rows = _independent((mass @ modes).T, moments, element.rim)
+        element.add_moments(rows * np.linalg.norm(moments[0]), factors, schur)
+
+
+def slowest_missing(element: Element, density: Floats, limit: float) -> float:
+    """The lowest μ that the element's moments do not see, or `limit` if that is lower."""
+    if mode_bound(element.space, element.coefficient, density) >= limit:
+        return limit
+    factors, schur = element.factorise()
+    interior, mass = Interior(factors, element.moments), _mass(element.space, density)
+    return min(_lowest_modes(interior, schur, mass, element.count, 0)[0], limit)
+
+
+def mode_bound(space: LocalSpace, coefficient: Floats, density: Floats) -> float:
+    """No μ is below that of the element's poorest conductivity with its highest density."""
+    smallest, _ = weights(space.shape, coefficient)
+    uniform = lowest_eigenvalue(space.shape.lattice, space.degree)
+    return float(uniform * smallest.min() / density.max())
+
+
+def _mass(space: LocalSpace, density: Floats) -> csr_array:
+    return space.weighted_mass(density) if np.ptp(density) else density[0] * space.mass
+
+
+def _lowest_modes(
+    interior: Interior, schur: Floats, mass: csr_array, moments: int, cut: float
+) -> tuple[float, Floats]:
+    """The lowest μ, and the modes below `cut` in ascending order, by inverse subspace iteration."""
+    rim, size = len(schur), mass.shape[0]
+    on_rim = cho_factor(interior.energy(schur)[:rim, :rim], check_finite=False)
+
+    def invert(loads: Floats) -> Floats:
+        state, inner = interior.condense(loads)
+        state[:rim], state[rim:] = cho_solve(on_rim, state[:rim], check_finite=False), 0
+        return interior.extend(state, inner)
+
+    random, images = np.random.default_rng(0), np.empty((size, 0))
+    while True:
+        more = min(max(_FIRST_BLOCK, images.shape[1]), size - moments - images.shape[1])
+        images = np.hstack([images, invert(mass @ random.standard_normal((size, more)))])
+        for _ in range(_ITERATIONS):
+            block = qr(images, mode="economic", check_finite=False)[0]
+            images = invert(loads := mass @ block)
+        inverses, rotation = eigh(loads.T @ images, loads.T @ block, check_finite=False)
+        low = np.flatnonzero(inverses * cut > 1)[::-1]
+        # The modes converge only if the block reaches well beyond them.
+        if len(low) <= 0.7 * len(inverses) or len(inverses) == size - moments:
+            return 1 / inverses[-1], images @ rotation[:, low]
+
+
+def _independent(rows: Floats, moments: Floats, rim: int) -> Floats:
+    """Those of `rows` that the inner nodes can set beside `moments`, with the earlier preferred."""
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    taken, kept = qr(moments[:, rim:].T, mode="economic", check_finite=False)[0], []
+    for index, inner in enumerate(rows[:, rim:]):
+        for _ in range(2):
+            inner = inner - taken @ (inner @ taken)
+        if (share := np.linalg.norm(inner)) > _LEAST_INNER_SHARE:
+            taken = np.column_stack([taken, inner / share])
+            kept.append(index)
+    return rows[kept]

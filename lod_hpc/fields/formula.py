@@ -42,7 +42,7 @@ def _chain(tests: list[np.ufunc]) -> Callable[..., Any]:
 
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_VARIABLES = ("x", "y", "z")
+_VARIABLES = ("x", "y", "z", "t")
 _ANGLE_FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OTHER_FUNCTIONS = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "round")
 _FUNCTIONS = {
@@ -94,27 +94,33 @@ class Formula:
 
     Attributes:
         text: the formula as it was given.
-        variables: those of x, y and z that it uses.
+        timed: whether it may use the time t.
+        variables: those of x, y, z and t that it uses.
     """
 
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self._steps = self._flatten(self._parse())
+    def __init__(self, text: str, timed: bool = False) -> None:
+        self.text, self.timed = text, timed
+        self._names = _VARIABLES if timed else _VARIABLES[:3]
+        self._steps = self._flatten(self.parse())
         self.variables = frozenset(step for step in self._steps if isinstance(step, str))
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return Formula, (self.text,)
+    def __reduce__(self) -> tuple[type, tuple[str, bool]]:
+        return Formula, (self.text, self.timed)
 
     def __call__(
-        self, x: ArrayLike, y: ArrayLike | None = None, z: ArrayLike | None = None
+        self,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
+        t: ArrayLike | None = None,
     ) -> Floats:
         """The values at the given points. Where the formula is undefined they are not finite."""
         given = {
             name: np.asarray(value, np.float64)
-            for name, value in zip(_VARIABLES, (x, y, z), strict=True)
+            for name, value in zip(_VARIABLES, (x, y, z, t), strict=True)
             if value is not None
         }
         if missing := sorted(self.variables - set(given)):
@@ -129,6 +135,10 @@ class Formula:
         shape = np.broadcast_shapes(*(value.shape for value in given.values()))
         return np.array(np.broadcast_to(stack[0], shape), np.float64)
 
+    def at(self, time: float) -> "Formula":
+        """The formula with this value for t."""
+        return Formula(re.sub(r"(?<![A-Za-z_])[tT](?![A-Za-z0-9_])", f"({time:.17g})", self.text))
+
     def _refusal(self, cause: str) -> InputError:
         shown = self.text if len(self.text) <= 70 else self.text[:67] + "..."
         return InputError(f"the formula {shown!r} {cause}.")
@@ -136,7 +146,8 @@ class Formula:
     def _too_deep(self) -> InputError:
         return self._refusal(f"is nested too deeply. Use at most {MAX_DEPTH} levels")
 
-    def _parse(self) -> ast.expr:
+    def parse(self) -> ast.expr:
+        """The syntax tree, in Python's spelling."""
         if len(self.text) > MAX_LENGTH:
             raise self._refusal(f"is longer than {MAX_LENGTH} characters. Give an array instead")
         source = re.sub(r"([&|])\1", r"\1", self.text.lower()).translate(_SPELLINGS)
@@ -173,10 +184,11 @@ class Formula:
         match node:
             case ast.Constant(value=int() | float() as number):
                 return (float(number) if number.real < 10**308 else math.inf), []
-            case ast.Name(id=name) if name in _VARIABLES or name in _CONSTANTS:
+            case ast.Name(id=name) if name in self._names or name in _CONSTANTS:
                 return _CONSTANTS.get(name, name), []
             case ast.Name(id=name):
-                raise self._refusal(f"uses the unknown name {name!r}. Use x, y, z, pi and e")
+                known = ", ".join(self._names)
+                raise self._refusal(f"uses the unknown name {name!r}. Use {known}, pi and e")
             case ast.UnaryOp(op=operator) if type(operator) in _OPERATORS:
                 return Operation(_OPERATORS[type(operator)], 1), [node.operand]
             case ast.BinOp(op=operator) if type(operator) in _OPERATORS:

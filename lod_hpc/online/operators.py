@@ -10,16 +10,21 @@ from numpy.typing import ArrayLike
 
 from lod_hpc.correctors.bubbles import bubbles
 from lod_hpc.correctors.patch import Start
+from lod_hpc.correctors.slow_modes import slowest_missing
 from lod_hpc.errors import InputError
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.operator import FineOperator, mass_operator
 from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.patches import correct
+from lod_hpc.online.estimator import Estimator
 from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.sources import Source
 from lod_hpc.support.arrays import Floats, join
 from lod_hpc.support.profile import Profile
+
+BATCH = 36  # residuals at once: enough for dense products to run at full speed
 
 
 class Operators:
@@ -39,6 +44,47 @@ class Operators:
         """(ρu, v), likewise. The density ρ is 1 by default."""
         densities = None if density is None else sample_density(density, self._domain.grid)
         return mass_operator(self._domain, densities)
+
+    def point_load(self, point: ArrayLike) -> Source:
+        """v ↦ v(`point`), so that `space.assemble` gives the basis functions' values there."""
+        grid = self._domain.grid
+        loads = grid.split(np.zeros(grid.offsets[-1]))
+        for element, _, cells, hats in grid.fine_cells(*grid.locate(np.reshape(point, (1, -1)))):
+            loads[element][grid.mesh.lattice(element).cells[cells]] = hats
+        return Source(grid, loads)
+
+    def slowest_missing_mode(self, limit: float, density: Data = 1.0) -> float:
+        """The lowest μ of a_K(ψ, w) = μ (ρψ, w) that no moment sees, if it is below `limit`.
+
+        The space has no use for eigenvalues, or rates of change, that are not well below it.
+        """
+        domain, elements = self._domain, self._model().elements
+        densities = sample_density(density, domain.grid)
+        with domain.ranks.together():
+            for number in domain.owned:
+                limit = slowest_missing(elements[number], densities[number], limit)
+        return -float(domain.ranks.max(-limit))
+
+    def residual_energies(self, operator: FineOperator, vectors: Floats, factors: Floats) -> Floats:
+        """r·A⁻¹r for the residuals r = (factor × `operator` − A) P x of many coarse vectors x.
+
+        `vectors` has this rank's rows, and they must solve the Galerkin problem Pᵀr = 0.
+        """
+        model, energies = self._model(), []
+        basis, elements, estimator = model.basis, model.elements, Estimator(model)
+        for first in range(0, len(factors), BATCH):
+            batch = slice(first, first + BATCH)
+            states = basis.combine(basis.weights(np.ascontiguousarray(vectors[:, batch])))
+            residuals, missed = -elements.apply(states), np.zeros(states.shape[1])
+            with elements.ranks.together():
+                for number, span in zip(elements.owned, elements.spans, strict=True):
+                    interior = elements[number].interior
+                    loads = operator.on(number) @ interior.extend(states[span] * factors[batch])
+                    condensed, inner = interior.condense(loads)
+                    residuals[span] += condensed
+                    missed += np.einsum("ij,ij->j", inner, inner)
+            energies.append(estimator.energies(residuals, elements.ranks.sum(missed)))
+        return join(energies)
 
     def project(self, v: Data) -> Floats:
         """Π_H v, the L² projection onto V_H, as moments."""

@@ -22,7 +22,7 @@ _PIXELS, _MOST_PANELS, _PANELS_PER_ROW = 512, 12, 4
 
 
 @dataclass
-class _View:
+class View:
     """Panels [name, row, column] over the two `axes`, or [name, point] in 1D."""
 
     axes: tuple[int, ...]
@@ -43,7 +43,7 @@ def write_picture(
     nodal = dict([*functions.items(), *errors.items()][:room])
     estimates = dict(list(estimates.items())[: room - len(nodal)])
     planes = [(0, 1), (0, 2), (1, 2)] if dimension == 3 else [tuple(range(dimension))]
-    views = [_rasterise(domain, axes, nodal, estimates) for axes in planes]
+    views = [rasterise(domain, axes, nodal, estimates) for axes in planes]
     with domain.ranks.together():
         if domain.ranks.rank == 0:
             figure = _draw(views, ["coefficient", *nodal, *estimates], domain.mesh)
@@ -51,12 +51,13 @@ def write_picture(
                 figure.savefig(draft, format="png", dpi=100)
 
 
-def _rasterise(
+def rasterise(
     domain: Domain,
     axes: tuple[int, ...],
     nodal: Mapping[str, FineFunction],
     estimates: Mapping[str, Floats],
-) -> _View:
+) -> View:
+    """The coefficient and these panels on the line or the middle plane of `axes`. Collective."""
     mesh, middle = domain.mesh, domain.mesh.bounds.mean(axis=0)
     count = {1: 4 * _PIXELS, 2: _PIXELS, 3: _PIXELS // 2}[mesh.dimension]
     shares = np.meshgrid(*[(np.arange(count) + 0.5) / count] * len(axes))
@@ -76,10 +77,10 @@ def _rasterise(
     across = [
         f", {mesh.axis_names[a]} = {middle[a]:.4g}" for a in range(mesh.dimension) if a not in axes
     ]
-    return _View(axes, "".join(across), panels.reshape(-1, *shares[0].shape))
+    return View(axes, "".join(across), panels.reshape(-1, *shares[0].shape))
 
 
-def _draw(views: list[_View], names: list[str], mesh: CoarseMesh) -> Any:
+def _draw(views: list[View], names: list[str], mesh: CoarseMesh) -> Any:
     from matplotlib.figure import Figure
 
     rows = len(views) if len(views) > 1 else ceil(len(names) / _PANELS_PER_ROW)
@@ -87,36 +88,55 @@ def _draw(views: list[_View], names: list[str], mesh: CoarseMesh) -> Any:
     figure = Figure(figsize=(4.0 * columns, 3.3 * rows), layout="constrained")
     jobs = [(view, *panel) for view in views for panel in zip(names, view.panels, strict=True)]
     for place, (view, name, values) in enumerate(jobs, start=1):
-        axes: Any = figure.add_subplot(rows, columns, place)
-        axes.set(title=name.replace("_", " ") + view.caption, xlabel=mesh.axis_names[view.axes[0]])
-        extent = mesh.bounds[:, view.axes].T
-        if len(view.axes) == 1:
-            axes.plot(np.linspace(extent[0, 0], extent[0, 1], len(values)), values, linewidth=1)
-            axes.set_yscale("log" if name == "coefficient" and _is_wide(values) else "linear")
-            continue
-        width, height = np.ptp(extent, axis=1)
-        image = axes.imshow(
-            values,
-            origin="lower",
-            extent=tuple(extent.ravel()),
-            interpolation="antialiased",
-            aspect="equal" if 1 / 4 < width / height < 4 else "auto",
-            **_colours(name, values),
-        )
-        axes.set_ylabel(mesh.axis_names[view.axes[1]])
-        figure.colorbar(image, shrink=0.9).ax.tick_params(which="minor", labelright=False)
+        draw_panel(figure.add_subplot(rows, columns, place), mesh, view, name, values)
     return figure
+
+
+def draw_panel(
+    axes: Any, mesh: CoarseMesh, view: View, name: str, values: Floats, **colours: Any
+) -> Any:
+    """Draw one of the view's panels, in the `colours` that suit its name unless they are given."""
+    axes.set(title=name.replace("_", " ") + view.caption, xlabel=mesh.axis_names[view.axes[0]])
+    extent, is_logarithmic = mesh.bounds[:, view.axes].T, name == "coefficient" and _is_wide(values)
+    if len(view.axes) == 1:
+        axes.set_yscale("log" if is_logarithmic else "linear")
+        return axes.plot(np.linspace(*extent[0], len(values)), values, linewidth=1)[0]
+    colours = colours or _colours(name, values)
+    if is_logarithmic:  # which shows zeros in the colour below its range
+        least = values[values > 0].min()
+        values, colours = np.maximum(values, least / 2), colours | {"norm": "log", "vmin": least}
+    width, height = np.ptp(extent, axis=1)
+    image = axes.imshow(
+        values,
+        origin="lower",
+        extent=tuple(extent.ravel()),
+        interpolation="antialiased",
+        aspect="equal" if 1 / 4 < width / height < 4 else "auto",
+        **colours,
+    )
+    axes.set_ylabel(mesh.axis_names[view.axes[1]])
+    has_zeros = is_logarithmic and np.nanmin(values) < least
+    if has_zeros:
+        image.set_cmap(image.get_cmap().with_extremes(under="black"))
+    bar = axes.figure.colorbar(image, shrink=0.9, extend="min" if has_zeros else "neither")
+    bar.ax.tick_params(which="minor", labelright=False)
+    return image
+
+
+def signed_colours(values: Floats) -> dict[str, Any]:
+    """White at zero, red above and blue below."""
+    largest = np.abs(np.nan_to_num(values)).max() or 1.0
+    return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
 
 
 def _colours(name: str, values: Floats) -> dict[str, Any]:
     if name == "coefficient":
-        return {"cmap": "cividis", "norm": "log" if _is_wide(values) else "linear"}
+        return {"cmap": "cividis"}
     if name.startswith(("error", "mode")):
-        largest = np.abs(np.nan_to_num(values)).max() or 1.0
-        return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+        return signed_colours(values)
     return {"cmap": "magma" if name.startswith("estimated") else "viridis"}
 
 
 def _is_wide(values: Floats) -> bool:
-    inside = values[np.isfinite(values)]
+    inside = values[values > 0]
     return bool(inside.size and inside.max() > 20 * inside.min())

@@ -2,9 +2,9 @@
 
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
@@ -20,52 +20,60 @@ _CELL_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetr
 Arrays = dict[str, Floats]
 
 
-def write_paraview(
-    path: Path,
-    domain: Domain,
-    functions: Mapping[str, FineFunction],
-    errors: Mapping[str, FineFunction],
-    estimates: Mapping[str, Floats],
-) -> None:
+class Snapshot(NamedTuple):
+    """Functions, their errors and the estimates by element, all by name, at one `time`."""
+
+    functions: Mapping[str, FineFunction]
+    errors: Mapping[str, FineFunction]
+    estimates: Mapping[str, Floats]
+    time: float = 0
+
+
+def write_paraview(path: Path, domain: Domain, snapshots: Iterable[Snapshot]) -> None:
     """Write `path`, and its pieces in a folder of the same name without the suffix. Collective."""
     ranks, folder = domain.ranks, path.with_suffix("")
     check_writable_by_all(path, ranks)
     # New names for new pieces, so that an earlier result stays whole until it is replaced.
     stem = f"{folder.name}-{ranks.comm.bcast(secrets.token_hex(4))}"
-    fields: tuple[Arrays, Arrays] = ({}, {})
     with ranks.together():
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:
             raise cannot_write(folder, error) from error
-        if domain.owned:
-            fields = _write_piece(
-                folder / f"{stem}-{ranks.rank}.vtu", domain, functions, errors, estimates
-            )
-    described = [{name: a.shape[1:] for name, a in arrays.items()} for arrays in fields]
-    pieces = ranks.comm.gather(described if domain.owned else None)
+    root = Element("VTKFile", type="Collection", version="0.1")
+    collection = SubElement(root, "Collection")
+    for index, snapshot in enumerate(snapshots):
+        name = f"{stem}_{index}" if snapshot.time else stem
+        _write_snapshot(folder / f"{name}.pvtu", domain, snapshot)
+        file = f"{folder.name}/{name}.pvtu"
+        SubElement(collection, "DataSet", timestep=f"{snapshot.time:.15g}", file=file)
     with ranks.together():
         if ranks.rank == 0:
-            _write_index(folder / f"{stem}.pvtu", pieces or [])
-            collection = Element("VTKFile", type="Collection", version="0.1")
-            name = f"{folder.name}/{stem}.pvtu"
-            SubElement(SubElement(collection, "Collection"), "DataSet", timestep="0", file=name)
-            _write_xml(path, collection)
-            ours = re.compile(re.escape(folder.name) + r"-[0-9a-f]{8}(-\d+\.vtu|\.pvtu)")
+            _write_xml(path, root)
+            ours = re.compile(re.escape(folder.name) + r"-[0-9a-f]{8}(_\d+)?(-\d+\.vtu|\.pvtu)")
             for old in folder.iterdir():
                 if ours.fullmatch(old.name) and not old.name.startswith(stem):
                     old.unlink()
 
 
-def _write_piece(
-    path: Path,
-    domain: Domain,
-    functions: Mapping[str, FineFunction],
-    errors: Mapping[str, FineFunction],
-    estimates: Mapping[str, Floats],
-) -> tuple[Arrays, Arrays]:
+def _write_snapshot(index: Path, domain: Domain, snapshot: Snapshot) -> None:
+    ranks = domain.ranks
+    fields: tuple[Arrays, Arrays] = ({}, {})
+    with ranks.together():
+        if domain.owned:
+            piece = index.with_name(f"{index.stem}-{ranks.rank}.vtu")
+            fields = _write_piece(piece, domain, snapshot)
+    described = [{name: a.shape[1:] for name, a in arrays.items()} for arrays in fields]
+    pieces = ranks.comm.gather(described if domain.owned else None)
+    with ranks.together():
+        if ranks.rank == 0:
+            _write_index(index, pieces or [])
+
+
+def _write_piece(path: Path, domain: Domain, snapshot: Snapshot) -> tuple[Arrays, Arrays]:
     import meshio
 
+    functions, errors, estimates, _ = snapshot
     mesh, owned, cell = domain.mesh, domain.owned, domain.mesh.cell
     numbers = [domain.grid.numbering.of(element) for element in owned]
     _, first, local = np.unique(np.concatenate(numbers), return_index=True, return_inverse=True)

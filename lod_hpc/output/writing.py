@@ -6,28 +6,37 @@ from pathlib import Path
 
 import numpy as np
 
+from lod_hpc.applications.evolution import Evolution
 from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Estimate
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.nodal import gather_nodal
 from lod_hpc.output.picture import write_picture
-from lod_hpc.output.vtk import write_paraview
+from lod_hpc.output.series import write_series
+from lod_hpc.output.vtk import Snapshot, write_paraview
 from lod_hpc.support.atomic import atomic_path
-from lod_hpc.support.choices import check_output_suffix
+from lod_hpc.support.choices import SERIES_SUFFIXES, check_output_suffix
 
 
 def write(
     path: str | os.PathLike[str],
-    functions: FineFunction | Sequence[FineFunction],
+    functions: FineFunction | Sequence[FineFunction] | Evolution,
     *,
-    reference: FineFunction | Sequence[FineFunction] = (),
+    reference: FineFunction | Sequence[FineFunction] | Evolution = (),
     estimate: Estimate | Sequence[Estimate] = (),
 ) -> None:
     """Write one function or several of one space to `.npy`, `.png` or `.pvd`. Collective.
 
     A `reference` and an `estimate` for each function add its error to pictures and ParaView files.
+    The result of `heat` or `wave` may also go to `.csv`, for its probes, and to `.gif`.
     """
     target, is_single = Path(path), isinstance(functions, FineFunction)
+    reference = reference.frames if isinstance(reference, Evolution) else reference
+    references = [reference] if isinstance(reference, FineFunction) else reference
+    if isinstance(functions, Evolution):
+        if check_output_suffix(target, SERIES_SUFFIXES) != ".npy":
+            return write_series(target, functions, references)
+        functions = functions.frames
     suffix = check_output_suffix(target)
     given = [functions] if isinstance(functions, FineFunction) else list(functions)
     if not given:
@@ -38,21 +47,28 @@ def write(
         names = [f"{name}_{index + 1}" for index, name in enumerate(names)]
     named = {name: interpolate(domain, f) for name, f in zip(names, given, strict=True)}
     if suffix == ".npy":
-        arrays = [gather_nodal(domain, function.shown) for function in named.values()]
-        with domain.ranks.together():
-            if domain.ranks.rank == 0:
-                with atomic_path(target) as draft, draft.open("wb") as stream:
-                    np.save(stream, np.asarray(arrays[0] if is_single else arrays))
-        return
+        return _write_array(target, list(named.values()), is_single)
 
     errors, estimates = {}, {}
     endings = [""] if len(names) == 1 else [f"_{name}" for name in names]
-    references = [reference] if isinstance(reference, FineFunction) else reference
     for ending, function, exact in zip(endings, named.values(), references, strict=False):
         errors["error" + ending] = function - exact
     for ending, one in zip(
         endings, [estimate] if isinstance(estimate, Estimate) else estimate, strict=False
     ):
         estimates["estimated_error" + ending] = one.by_element
-    writer = write_picture if suffix == ".png" else write_paraview
-    writer(target, domain, named, errors, estimates)
+    if suffix == ".png":
+        return write_picture(target, domain, named, errors, estimates)
+    return write_paraview(target, domain, [Snapshot(named, errors, estimates)])
+
+
+def _write_array(target: Path, functions: Sequence[FineFunction], is_single: bool) -> None:
+    domain, stack = functions[0].domain, np.empty(0)
+    for index, function in enumerate(functions):
+        if (nodal := gather_nodal(domain, function.shown)) is not None:
+            stack = stack if index else np.empty((len(functions), *nodal.shape))
+            stack[index] = nodal
+    with domain.ranks.together():
+        if domain.ranks.rank == 0:
+            with atomic_path(target) as draft, draft.open("wb") as stream:
+                np.save(stream, stack[0] if is_single else stack)

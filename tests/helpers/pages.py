@@ -28,7 +28,7 @@ def run_examples(page):
 def _run_shell(script):
     """Solves run in this process, and the lines between them in a shell."""
     parts = re.split(
-        r"^(?:mpiexec -n \d+ )?lod-hpc ((?:solve|upscale|eigen).*)", script, flags=re.M
+        r"^(?:mpiexec -n \d+ )?lod-hpc ((?:solve|upscale|eigen|heat|wave).*)", script, flags=re.M
     )
     for index, part in enumerate(parts):
         if index % 2:

@@ -1,0 +1,152 @@
+"""The stiffness and the mass of a space: what spectra and time stepping both work with."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from types import TracebackType
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from lod_hpc.algebra.petsc import LinearSolver
+from lod_hpc.errors import LodWarning
+from lod_hpc.fine.function import FineFunction
+from lod_hpc.problem.data import Data
+from lod_hpc.problem.sources import Source, SourceData
+from lod_hpc.solution import Solution
+from lod_hpc.space import MultiscaleSpace
+from lod_hpc.support.arrays import Floats
+
+_CORRECTION_TOLERANCE = 0.05
+# The fine mass matrix is nearly its diagonal, so that factors would be wasted on it.
+_FINE_MASS = {"pc_type": "jacobi", "ksp_rtol": 1e-14}
+
+
+class FineForms:
+    """The `stiffness` and the `mass` on a space's fine mesh. All methods are collective."""
+
+    def __init__(self, space: MultiscaleSpace, density: Data) -> None:
+        self.space, self.ranks = space, space.plan.domain.ranks
+        self.stiffness, self.mass = space.operators.stiffness(), space.operators.mass(density)
+
+    def correction(self, residual: Source) -> Solution:
+        """A⁻¹ `residual` on the fine mesh, to a few per cent. Its energy is r·A⁻¹r."""
+        found = self.space.solve(self.balanced(residual), correct_source=False)
+        return found.improved(_CORRECTION_TOLERANCE)
+
+    def balanced(self, source: Source, beside: float = 0.0) -> Source:
+        """The source less what would fill a domain that has no Dirichlet side.
+
+        `beside` is the inflow of wells and sides that will act together with it.
+        """
+        if self.space.dirichlet_sides:
+            return source
+        for _ in range(2):  # as the first may leave nothing but its own round-off
+            source -= (self.total(source) + beside) / self.total(self._uniform) * self._uniform
+        return source
+
+    def without_mean(self, function: FineFunction) -> FineFunction:
+        """With no Dirichlet side, the function less the constant that has the same ∫ρu."""
+        if self.space.dirichlet_sides:
+            return function
+        mean = self.total(self.mass @ function) / self.total(self._uniform)
+        return function - mean * self.space.interpolate(1.0)
+
+    def total(self, source: Source) -> float:
+        """The integral of a source."""
+        return float(self.ranks.sum(source.integrals()[0]))
+
+    @cached_property
+    def _uniform(self) -> Source:
+        return self.mass @ self.space.interpolate(1.0)
+
+
+class Pencil(FineForms):
+    """K = PᵀAP and M = PᵀρP, distributed. A vector is this rank's part of it, as an array.
+
+    There are `size` basis functions, `own` of them here. Leaving a `with` block frees the matrices.
+    """
+
+    def __init__(self, space: MultiscaleSpace, density: Data) -> None:
+        super().__init__(space, density)
+        self.is_fine = space.method == "fine"
+        self.options = space.plan.asked.options("reference_" if self.is_fine else "coarse_")
+        self.K, self.M = space.assemble(self.stiffness), space.assemble(self.mass)
+        self.own, self.size = self.K.sizes[0]
+        self._given, self._product = self.K.createVecs()
+        self._solver: tuple[float, LinearSolver] | None = None
+        self._mass_solver: LinearSolver | None = None
+
+    def __enter__(self) -> "Pencil":
+        return self
+
+    def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+        if kind is None or self.ranks.size == 1:  # as an error may be this rank's alone
+            solvers = [self._mass_solver, self._solver and self._solver[1]]
+            for part in filter(None, [*solvers, self.K, self.M, self._given, self._product]):
+                part.destroy()
+
+    def times(self, matrix: PETSc.Mat, vector: Floats) -> Floats:
+        """K or M times a vector."""
+        self._given.array_w[:] = vector
+        matrix.mult(self._given, self._product)
+        return self._product.array_r.copy()
+
+    def solve(self, shift: float, load: Floats) -> Floats:
+        """(K + `shift` M)⁻¹ `load`. The factors are kept until the shift changes."""
+        if self._solver is None or abs(self._solver[0] - shift) > 1e-10 * abs(shift):
+            if self._solver is not None:
+                self._solver[1].destroy()
+            matrix = self.K.copy()
+            matrix.axpy(shift, self.M, PETSc.Mat.Structure.UNKNOWN)
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            self._solver = shift, LinearSolver(matrix, self.options)
+        return self._solver[1].solve(load[:, None])[:, 0]
+
+    def solve_mass(self, load: Floats) -> Floats:
+        """M⁻¹ `load`."""
+        if self._mass_solver is None:
+            matrix = self.M.copy()
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            defaults = _FINE_MASS if self.is_fine else {}
+            self._mass_solver = LinearSolver(matrix, self.options, defaults)
+        return self._mass_solver.solve(load[:, None])[:, 0]
+
+    def restrict(self, source: SourceData) -> Floats:
+        """Pᵀb."""
+        vector = self.space.assemble(source)
+        own = vector.array_r.copy()
+        vector.destroy()
+        return own
+
+    def expand(self, vector: Floats) -> FineFunction:
+        """Px."""
+        self._given.array_w[:] = vector
+        return self.space.expand(self._given)
+
+    def project(self, function: FineFunction) -> Floats:
+        """The vector of the function's best approximation in the norm of the mass."""
+        return self.solve_mass(self.restrict(self.mass @ function))
+
+    def dot(self, first: Floats, second: Floats) -> Floats:
+        """The product of two vectors, or of a vector with columns."""
+        return self.ranks.sum(np.dot(first, second))
+
+
+@contextmanager
+def timed(space: MultiscaleSpace, phase: str) -> Iterator[None]:
+    """Count the block's time under `phase`, in place of what the space counts there itself."""
+    before, start = dict(space.seconds), time.perf_counter()
+    yield
+    for name in ("online", "estimate", "assemble"):
+        space.seconds.pop(name, None)
+        space.seconds.update({name: before[name]} if name in before else {})
+    built = space.seconds.get("offline", 0.0) - before.get("offline", 0.0)
+    space.seconds[phase] += time.perf_counter() - start - built
+
+
+def quietly() -> warnings.catch_warnings:
+    """A block without the warnings about results that are only steps on the way."""
+    return warnings.catch_warnings(action="ignore", category=LodWarning)

@@ -1,0 +1,73 @@
+"""`lod-hpc heat` and `wave`, as a user runs them."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from PIL import Image
+
+SMALL = ["--coefficient", 1, "--fine", 16, "--coarse", 2, "--end", 0.1]
+MODE = "sin(pi*x) * sin(pi*y)"
+
+
+def test_all_outputs_of_a_wave(command):
+    outputs = [f"--output=u.{suffix}" for suffix in ("npy", "csv", "pvd", "png", "gif")]
+    words = ["--initial", MODE, "--frames", 2, "--steps", 20, "--probe", "0.5,0.5", "--reference"]
+    report = command.json("wave", *SMALL, *words, *outputs)
+    frames, table = np.load("u.npy"), np.loadtxt("u.csv", delimiter=",", skiprows=1)
+    assert (report["rhs"], report["times"], frames.shape) == ("0", [0.05, 0.1], (2, 17, 17))
+    assert table[:, 0] == pytest.approx(np.linspace(0, 0.1, 21))
+    assert table[:, 1] == pytest.approx(np.cos(2**0.5 * np.pi * table[:, 0]), abs=5e-3)
+    assert frames[:, 8, 8] == pytest.approx(table[[10, 20], 1], abs=5e-3)
+    assert report["energy_error"] < 2 * report["estimated_error"] < 0.05
+    series = list(ElementTree.parse("u.pvd").iter("DataSet"))
+    assert [float(one.get("timestep")) for one in series] == report["times"]
+    assert all(Path(one.get("file")).exists() for one in series)
+    assert Image.open("u.gif").n_frames == 2 and Image.open("u.png").width > 1000
+
+
+def test_a_case_file_and_a_stored_space(command):
+    Path("case").mkdir()
+    np.save("case/rho.npy", np.full((16, 16), 2.0))
+    Path("case/heat.toml").write_text(
+        f'density = "rho.npy"\ninitial = "{MODE}"\nprobe = [[0.5, 0.5]]\nsteps = 40\n'
+        '[solver_parameters]\nts_type = "cn"\n'
+    )
+    first = command.json("heat", "case/heat.toml", *SMALL, "--save", "space.h5")
+    assert first["probe_values"] == pytest.approx([np.exp(-(np.pi**2) / 10)], rel=1e-2)
+    words = ["--load", "space.h5", "--end", 0.1, "--output", "u.npy", "-ts_type", "bdf"]
+    status, summary, err = command("heat", "case/heat.toml", *words)
+    assert (status, err, first["scheme"]) == (0, "", "cn")
+    assert "40 by bdf" in summary and "own error is not included" in summary
+
+
+def test_a_dry_run_counts_the_frames(command):
+    words = ["heat", "--fine", 128, "--end", 1, "--dry-run", "--frames"]
+    few, many = (command.json(*words, count)["estimated_memory_bytes"] for count in (1, 1000))
+    assert many > few + 1000 * 129**2 * 8
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("--end 0", "positive time"),
+        ("--steps 0", "steps must be"),
+        ("--frames 1e9", "--frames cannot"),
+        ("--frames 999999999999", "memory"),
+        ("--pulse x*t", "t alone"),
+        ("--pulse 1/t", "not finite at t = 0"),
+        ("--probe 2,2", "outside"),
+        ("--probe 0.5", "coordinates"),
+        ("--density -1", "density is negative"),
+        ("--initial t", "unknown name 't'"),
+        ("--rhs 1 --rhs x", "one --rhs"),
+        ("--output u.csv", "--probe"),
+        ("--velocity 1", "unrecognized"),
+        ("-ts_type none_such", "none_such"),
+        ("-ts_max_time 3", "--end"),
+    ],
+)
+def test_bad_input_is_refused_before_the_build(command, monkeypatch, words, cause):
+    monkeypatch.setattr("lod_hpc.MultiscaleSpace.build", lambda space: pytest.fail("built"))
+    assert cause in command.refusal("heat", *SMALL, *words.split())
