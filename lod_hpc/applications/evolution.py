@@ -263,7 +263,9 @@ class Task:
     def _steps(self, given: int | None, pace: float) -> int:
         """As many as keep the scheme's own error near 1e-3 for heat and 1e-2 for a wave."""
         if given is None:
-            wanted = max(400, 20 * self.frames, 40 * self.forcing.frequency * self.end)
+            wanted = max(
+                400, min(20 * self.frames, _MOST_STEPS), 40 * self.forcing.frequency * self.end
+            )
             if self.order == 2:
                 wanted = max(200, 5 * (pace * self.end) ** 1.5)
             elif any(len(term.jumps) for term in self.forcing.terms):
