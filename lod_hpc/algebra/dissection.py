@@ -6,6 +6,7 @@ is kept. In a patch they are the condensed elements.
 
 import weakref
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -125,7 +126,7 @@ class Factors:
                 "coefficient's contrast with a floor, or use more fine cells per coarse edge."
             )
         self._dissection, self._factor, self._address = dissection, factor, factor.ctypes.data
-        self.entries = len(factor)
+        self.size, self.entries = dissection.size, len(factor)
 
     def forward(self, load: Floats) -> tuple[Floats, Floats]:
         """L⁻¹ of the eliminated rows of `load`, and the load condensed onto the kept variables."""
@@ -158,3 +159,13 @@ class Factors:
             kernels().sweep(
                 dissection.handle, is_forward, self._address, values.ctypes.data, width, work
             )
+
+
+def factorise_corner(block: Floats, size: int) -> Factors:
+    """The factors of the top left of a symmetric C-ordered block."""
+    return _dense(size).factorise_blocks([block])
+
+
+@cache
+def _dense(size: int) -> Dissection:
+    return Dissection(size, np.array([0, size]), np.arange(size), np.zeros((1, 1)))

@@ -34,7 +34,7 @@ class Interior:
 
     def energy(self, schur: Floats) -> Floats:
         """S_K, the energy of E_K, from that of the harmonic extension."""
-        energy = self._missing.T @ self._missing
+        energy = self._missing.T.copy() @ self._missing  # for so few rows, gemm beats syrk
         energy[: self._rim, : self._rim] += schur
         return energy
 
@@ -122,10 +122,10 @@ class Element:
 
     def constrain(self, factors: Factors, schur: Floats) -> Interior:
         """Add the moments to the result of `factorise`, and keep what the budget permits."""
-        interior = Interior(factors, self.moments)
+        interior = self._interior or Interior(factors, self.moments)
         if self._energy is None:
             self._energy = interior.energy(schur)
-        if self._budget.take(interior_bytes(self.lattice, self.count)):
+        if self._interior is None and self._budget.take(interior_bytes(self.lattice, self.count)):
             self._interior = interior
         return interior
 

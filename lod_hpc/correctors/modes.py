@@ -10,8 +10,9 @@ The weighted mass matrix is lumped.
 from functools import cache
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigh, qr
+from scipy.linalg import eigh, qr
 
+from lod_hpc.algebra.dissection import Factors, factorise_corner
 from lod_hpc.correctors.element import Element, Interior, MemoryBudget
 from lod_hpc.fields.tensors import as_matrices
 from lod_hpc.forms.quadrature import LocalSpace
@@ -56,10 +57,11 @@ def add_modes(element: Element, weight: Floats, cutoff: float) -> None:
     """Add a moment for each mode below `cutoff` that the element's moments cannot see."""
     factors, schur = element.factorise()
     roots, moments = _root_masses(element.space, weight), element.moments
-    _, modes = _lowest_modes(Interior(factors, moments), schur, roots, cutoff)
-    rows = _independent(modes, moments / roots, element.rim).T * roots
-    rows *= np.linalg.norm(moments[0]) / np.linalg.norm(rows, axis=1, keepdims=True)
-    element.add_moments(rows, factors, schur)
+    interior = element.constrain(factors, schur)
+    _, modes = _lowest_modes(interior, factorise_corner(element.energy, element.rim), roots, cutoff)
+    if len(rows := _independent(modes, moments / roots, element.rim).T * roots):
+        rows *= np.linalg.norm(moments[0]) / np.linalg.norm(rows, axis=1, keepdims=True)
+        element.add_moments(rows, factors, schur)
 
 
 def _root_masses(space: LocalSpace, weights: Floats) -> Floats:
@@ -69,15 +71,14 @@ def _root_masses(space: LocalSpace, weights: Floats) -> Floats:
 
 
 def _lowest_modes(
-    interior: Interior, schur: Floats, roots: Floats, cutoff: float, iterations: int = _ITERATIONS
+    interior: Interior, on_rim: Factors, roots: Floats, cutoff: float, iterations: int = _ITERATIONS
 ) -> tuple[float, Floats]:
     """The lowest λ, and the modes below `cutoff` times `roots`, by inverse subspace iteration."""
-    rim, size = len(schur), len(roots)
-    on_rim = cho_factor(interior.energy(schur)[:rim, :rim], check_finite=False)
+    rim, size = on_rim.size, len(roots)
 
     def invert(block: Floats) -> Floats:
         state, inner = interior.condense(roots[:, None] * block)
-        state[:rim], state[rim:] = cho_solve(on_rim, state[:rim], check_finite=False), 0
+        state[:rim], state[rim:] = on_rim.solve(state[:rim]), 0
         return roots[:, None] * interior.extend(state, inner)
 
     random, images = np.random.default_rng(0), np.empty((size, 0))
@@ -110,9 +111,9 @@ def lowest_eigenvalue(lattice: Lattice, degree: int) -> float:
     """λ for A = 1 on the regular cell: about 4π² on a square for p = 1."""
     space = LocalSpace(Shape(lattice, lattice.cell.corners @ _regular_edges(lattice.cell)), degree)
     ones = np.ones(len(lattice.cells))
-    factors, schur = Element(space, ones, MemoryBudget(0)).factorise()
-    interior = Interior(factors, space.moments)
-    return float(_lowest_modes(interior, schur, _root_masses(space, ones), 0, iterations=12)[0])
+    element, roots = Element(space, ones, MemoryBudget(np.inf)), _root_masses(space, ones)
+    on_rim = factorise_corner(element.energy, element.rim)
+    return float(_lowest_modes(element.interior, on_rim, roots, 0, iterations=12)[0])
 
 
 @cache
