@@ -1,7 +1,7 @@
 """The adapted method's extra moments: one for each channel or inclusion that V_H cannot see.
 
 Among the fine functions on K whose moments against V_H vanish, solve a_K(ψ, w) = λ (aψ, w).
-Each mode below a quarter of the lowest λ for a constant coefficient adds the moment (aψ, ·).
+Each mode well below the lowest λ for a constant coefficient adds the moment (aψ, ·).
 The weight a follows A's largest eigenvalue once K is mapped to a cube or a regular simplex, so the
 modes also find what conducts in one direction only, and the cut-off depends on no units.
 The weighted mass matrix is lumped.
@@ -22,10 +22,14 @@ from lod_hpc.geometry.shape import Shape
 from lod_hpc.support.arrays import Floats
 
 _CUTOFF_DIVISOR = 4.0
-_MILD_ANISOTROPY = 4.0  # a ratio of eigenvalues that needs no modes
+_CUTOFF_DIVISOR_OF_CONSTANTS = 1.5  # at p = 0 the modes must also do the work of the polynomials
+# By dimension, a ratio of eigenvalues that needs no modes. In 3D each mode costs far more.
+_MILD_ANISOTROPY = {1: 1.0, 2: 4.0, 3: 12.0}
 _ITERATIONS, _FIRST_BLOCK, _SPARE = 3, 8, 3
 # A mode with less of its norm on the inner nodes cannot be set independently of the rim.
 _LEAST_INNER_SHARE = 0.02
+# Such a mode can be given this share, unless it has only round-off there.
+_GIVEN_SHARE, _NO_SHARE = 0.1, 1e-9
 
 
 def weights(shape: Shape, coefficient: Floats) -> tuple[Floats, Floats]:
@@ -40,26 +44,31 @@ def weights(shape: Shape, coefficient: Floats) -> tuple[Floats, Floats]:
         matrices = inverse @ as_matrices(coefficient, shape.cell.dimension) @ inverse.T
         eigenvalues = np.linalg.eigvalsh(matrices)
     smallest = eigenvalues.min(axis=1)
-    return smallest, np.maximum(smallest, eigenvalues.max(axis=1) / _MILD_ANISOTROPY)
+    mild = _MILD_ANISOTROPY[shape.cell.dimension]
+    return smallest, np.maximum(smallest, eigenvalues.max(axis=1) / mild)
 
 
-def adapt(element: Element, anisotropic: bool = True) -> None:
-    """Give a fresh element its extra moments. Unless `anisotropic`, a is the least eigenvalue."""
+def adapt(element: Element, revision: int) -> None:
+    """Give a fresh element its extra moments. Revision 1 takes A's least eigenvalue for a."""
     smallest, weight = weights(element.space.shape, element.coefficient)
-    weight = weight if anisotropic else smallest
+    weight, degree = weight if revision > 1 else smallest, element.space.degree
+    divisor = _CUTOFF_DIVISOR if degree or revision == 1 else _CUTOFF_DIVISOR_OF_CONSTANTS
     # λ is at least the constant coefficient's over the contrast, so then no mode is low enough.
-    if weight.max() > _CUTOFF_DIVISOR * smallest.min():
-        cutoff = lowest_eigenvalue(element.lattice, element.space.degree) / _CUTOFF_DIVISOR
-        add_modes(element, weight, cutoff)
+    if weight.max() > divisor * smallest.min():
+        cutoff = lowest_eigenvalue(element.lattice, degree) / divisor
+        add_modes(element, weight, cutoff, on_rim=revision > 1)
 
 
-def add_modes(element: Element, weight: Floats, cutoff: float) -> None:
-    """Add a moment for each mode below `cutoff` that the element's moments cannot see."""
+def add_modes(element: Element, weight: Floats, cutoff: float, on_rim: bool = False) -> None:
+    """Add a moment for each mode below `cutoff` that the element's moments cannot see.
+
+    Those that live on the rim, as a fibre in a face does, are left out unless `on_rim`.
+    """
     factors, schur = element.factorise()
     roots, moments = _root_masses(element.space, weight), element.moments
     interior = element.constrain(factors, schur)
     _, modes = _lowest_modes(interior, factorise_corner(element.energy, element.rim), roots, cutoff)
-    if len(rows := _independent(modes, moments / roots, element.rim).T * roots):
+    if len(rows := _independent(modes, moments / roots, element.rim, on_rim).T * roots):
         rows *= np.linalg.norm(moments[0]) / np.linalg.norm(rows, axis=1, keepdims=True)
         element.add_moments(rows, factors, schur)
 
@@ -95,14 +104,20 @@ def _lowest_modes(
             return 1 / inverses[-1], modes
 
 
-def _independent(modes: Floats, moments: Floats, rim: int) -> Floats:
-    """The combinations of `modes` that the inner nodes can set beside `moments`."""
+def _independent(modes: Floats, moments: Floats, rim: int, on_rim: bool) -> Floats:
+    """The combinations of `modes` that the inner nodes can set beside `moments`.
+
+    With `on_rim`, one that has too little of its norm on these nodes gets more.
+    """
     if not modes.size:
         return modes
     taken = qr(moments[:, rim:].T, mode="economic", check_finite=False)[0]
     inner = modes[rim:] - taken @ (taken.T @ modes[rim:])
-    _, shares, rotation = np.linalg.svd(inner, full_matrices=False)
-    kept = shares > _LEAST_INNER_SHARE
+    directions, shares, rotation = np.linalg.svd(inner, full_matrices=False)
+    if on_rim:
+        lacking = (_GIVEN_SHARE - shares).clip(0) * (shares > _NO_SHARE)
+        modes = np.vstack([modes[:rim], modes[rim:] + (directions * lacking) @ rotation])
+    kept = shares > (_NO_SHARE if on_rim else _LEAST_INNER_SHARE)
     return modes if kept.sum() == modes.shape[1] else modes @ rotation[kept].T
 
 

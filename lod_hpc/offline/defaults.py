@@ -38,18 +38,31 @@ def method(mesh: CoarseMesh, contrast: float) -> str:
     return "adapted" if contrast > CONTRAST_THRESHOLD or mesh.dimension == 3 else "splod"
 
 
-def coarse_counts(edges: Sequence[Floats], degree: int | None, method: str) -> tuple[int, ...]:
-    """Elements large enough to keep the coarse system small, and not much stretched."""
+def coarse_counts(
+    edges: Sequence[Floats],
+    degree: int | None,
+    method: str,
+    along: Floats | None = None,
+    scale: float = 1.0,
+) -> tuple[int, ...]:
+    """Elements large enough to keep the coarse system small, and not much stretched.
+
+    Stretching is judged with the typical conductivity `along` each axis, if that is given.
+    `scale` multiplies the elements' edges.
+    """
     fine = np.array([len(planes) - 1 for planes in edges])
     widths = np.array([np.ptp(planes) for planes in edges]) / fine
     typical = 8.0 if len(fine) == 3 else min(max(1.42 * _mean(fine) ** 0.5, 8), 64)
     if method == "fine" and len(fine) == 3:  # where elements only batch the cells
         typical = min(max(_mean(fine) / 4, 8), 16)
-    least = (1 if degree is None else degree) + 3
-    wanted = np.maximum(typical * (_mean(widths) / widths) ** 0.5, least)
-    return tuple(
-        _count(cells, size, least) for cells, size in zip(fine.tolist(), wanted, strict=True)
-    )
+    least, unequal = (1 if degree is None else degree) + 3, 0.4
+    stretch = (_mean(widths) / widths) ** 0.5
+    if along is not None:
+        stretch = (stretch * (along / _mean(along)) ** 0.25).clip(0.5, 2)
+        stretch, unequal = stretch / _mean(stretch), 0.1
+    wanted = np.maximum(scale * typical * stretch, least)
+    pairs = zip(fine.tolist(), wanted, strict=True)
+    return tuple(_count(cells, size, least, unequal) for cells, size in pairs)
 
 
 def refinement(cell: Cell, degree: int | None) -> int:
@@ -76,8 +89,8 @@ def _mean(values: np.ndarray) -> float:
     return float(np.exp(np.log(values).mean()))
 
 
-def _count(cells: int, size: float, least: int) -> int:
-    """About cells / size elements, all equal if that is nearly possible."""
+def _count(cells: int, size: float, least: int, unequal: float) -> int:
+    """About cells / size elements. Unequal ones count as further from that, by `unequal`."""
     counts = np.arange(1, max(cells // least, 1) + 1)
     distance = np.abs(np.log(cells / counts / size))
-    return int(counts[(distance + 0.4 * (cells % counts > 0)).argmin()])
+    return int(counts[(distance + unequal * (cells % counts > 0)).argmin()])

@@ -97,13 +97,18 @@ def condense_elements(
         shared = share_equal(fresh, slow.densities if slow else None)
         distinct = {element: number for number, element in shared.items()}
         for element, number in profile.track(distinct.items(), "elements", len(distinct)):
-            if plan.method == "adapted":
-                adapt(element, anisotropic=plan.asked.revision > 1)
-            if slow:
-                add_slow_modes(element, slow.densities[number], slow.cut)
+            add_all_modes(plan, number, element)
             element.energy  # noqa: B018
             profile.flops["elements"] += dissection_of(element.lattice).flops
     return Elements(domain.polynomials, {**ready, **shared}, budget)
+
+
+def add_all_modes(plan: Plan, number: int, element: Element) -> None:
+    """Give the fresh element `number` the extra moments that the plan asks for."""
+    if plan.method == "adapted":
+        adapt(element, plan.asked.revision)
+    if slow := plan.slow_modes:
+        add_slow_modes(element, slow.densities[number], slow.cut)
 
 
 def share_equal(

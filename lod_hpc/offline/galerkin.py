@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, triu
 
 from lod_hpc.algebra.scatter import UpperSum
+from lod_hpc.errors import InputError
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.offline.basis import Basis
 from lod_hpc.parallel.partition import Partition
@@ -16,6 +17,7 @@ from lod_hpc.support.profile import Profile
 
 # Rows of one dense product: enough for full speed, few enough to skip most of the lower triangle.
 _PANEL_HEIGHT = 96
+_MOST_INDICES = 2**31 - 1
 
 
 def galerkin_matrix(
@@ -45,7 +47,8 @@ def galerkin_matrix(
                 )
             profile.flops["coarse_matrix"] += states.size * (2.0 * states.shape[1] + len(states))
     if len(basis.reach) < basis.size:
-        local.indices = basis.reach.astype(local.indices.dtype)[local.indices]
+        for part in np.array_split(local.indices, local.nnz // 2**20 + 1):  # without a large copy
+            part[:] = basis.reach[part]
     return move_rows(basis.reach, local, holders)
 
 
@@ -57,10 +60,12 @@ def operator_matrix(basis: Basis, operator: FineOperator, profile: Profile) -> P
         if operator.is_stiffness and operator.domain.coefficients is basis.domain.coefficients:
             return element.energy
         extension = element.interior.extend(np.eye(element.rim + element.count))
-        return extension.T @ (operator.on(number) @ extension)
+        return element.interior.condense(operator.on(number) @ extension)[0]
 
     def triangle(form: Callable[[int], Floats]) -> PETSc.Mat:
         upper = galerkin_matrix(basis, basis.partition, profile, form)
+        with basis.domain.ranks.together():
+            check_indices(basis.size, 2 * upper.nnz)  # for both triangles
         indices = (part.astype(PETSc.IntType) for part in (upper.indptr, upper.indices))
         sizes, comm = (upper.shape, upper.shape), basis.domain.ranks.public
         return PETSc.Mat().createAIJ(sizes, csr=(*indices, upper.data), comm=comm)
@@ -75,6 +80,20 @@ def operator_matrix(basis: Basis, operator: FineOperator, profile: Profile) -> P
     diagonal.destroy()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.is_symmetric)
     return matrix
+
+
+def check_indices(size: float, entries: float) -> None:
+    """Refuse a coarse matrix of this `size`, or with so many `entries` on one rank."""
+    if size > _MOST_INDICES:
+        raise InputError(
+            f"the coarse system has {size:.3g} unknowns, more than its 32-bit indices can count. "
+            "Use fewer coarse elements, or a lower degree."
+        )
+    if entries > _MOST_INDICES:
+        raise InputError(
+            f"one rank would hold {entries:.3g} entries of the coarse matrix, more than its 32-bit "
+            "indices can count. Use --coarse-solve distributed and more ranks."
+        )
 
 
 def move_rows(rows: Integers, matrix: csr_array, holders: Partition) -> csr_array:
@@ -93,6 +112,7 @@ def move_rows(rows: Integers, matrix: csr_array, holders: Partition) -> csr_arra
             all_lengths[numbers - holders.owned.start] = lengths
             part = csr_array((data, columns, offsets_of(all_lengths).astype(columns.dtype)), shape)
             total = total + part if total.nnz else part
+            check_indices(shape[1], total.nnz)
     return total
 
 
@@ -115,6 +135,7 @@ def _pattern(basis: Basis, numbers: Sequence[int]) -> tuple[csr_array, Integers]
 
     lengths = ((pairs @ sizes)[group] - (np.arange(size) - firsts[group])).clip(0)
     starts = offsets_of(lengths)
+    check_indices(basis.size, starts[-1])
     indices = np.empty(starts[-1], np.int32)
     for index in np.flatnonzero(np.diff(pairs.indptr)):
         first = firsts[index]

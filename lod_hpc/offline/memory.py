@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from math import prod
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lod_hpc.correctors.element import interior_bytes
+from lod_hpc.correctors.clusters import KEPT_CLUSTERS, shares_eliminations
+from lod_hpc.correctors.element import Element, MemoryBudget, interior_bytes
 from lod_hpc.fine.solver import fine_bytes
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.offline.elements import KEPT_FACTORS
+from lod_hpc.offline.elements import KEPT_FACTORS, add_all_modes
+from lod_hpc.offline.galerkin import check_indices
 from lod_hpc.offline.plan import Plan
 from lod_hpc.offline.system import solves_directly
 from lod_hpc.parallel.memory import INTERPRETER, check_fit
@@ -17,9 +20,11 @@ from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.limits import free_memory
 
-_ADAPTED_GROWTH = 1.6  # moments per element over those of sp-LOD
+_ADAPTED_GROWTH = 1.3  # moments per element over those of sp-LOD, where too little is at stake
+_SAMPLES, _SAMPLED_BYTES = 48, 150e6  # the elements that are tried, if more than this is
 _ENTRY = 12  # bytes of an entry of a sparse matrix
 _ORDER, _TOPOLOGY = 80, 1000  # what every rank needs for each element of a box, and of a mesh
+_COUNTS: WeakKeyDictionary[object, dict[object, Floats]] = WeakKeyDictionary()
 
 
 def check_sizes(elements: int, counts: Sequence[int], ranks: Ranks, is_box: bool = False) -> None:
@@ -32,7 +37,7 @@ def check_sizes(elements: int, counts: Sequence[int], ranks: Ranks, is_box: bool
 
 
 def matrix_entries(plan: Plan) -> Floats:
-    """The entries of the coarse matrix's upper triangle in the rows of each owned element."""
+    """The entries of the coarse matrix's upper triangle by owned element. Collective."""
     mesh, own = plan.domain.mesh, plan.domain.partition.span
     count, layers = _moments(plan), plan.layers
     near, further, furthest = (mesh.patch_sizes(2 * layers + more, own) for more in range(3))
@@ -48,6 +53,14 @@ def outgrows_root(plan: Plan) -> bool:
     return bool(_ENTRY * plan.domain.ranks.sum(matrix_entries(plan).sum()) > 400e6)
 
 
+def check_matrix(plan: Plan) -> None:
+    """Refuse a coarse matrix whose indices will not fit their integers. Collective."""
+    domain, own = plan.domain, matrix_entries(plan).sum()
+    size, entries = _moments(plan) * domain.mesh.size, domain.ranks.sum(own)
+    with domain.ranks.together():
+        check_indices(size, own if plan.coarse_solve == "distributed" else entries)
+
+
 def estimate(plan: Plan) -> float:
     """This rank's peak bytes while it builds the space and solves once. Collective."""
     domain = plan.domain
@@ -59,7 +72,9 @@ def estimate(plan: Plan) -> float:
     rims, nodes = by_lattice[mesh.lattice_index[own]].T
     members, reached = mesh.patch_sizes(layers, own), mesh.patch_sizes(layers + 1, own)
     beyond = {"adapted": count, "splod": 1, "plod": 0}[plan.method]
-    blocks = (8 * rims * (count * members + beyond * (reached - members))).sum()
+    # A rim node is stored once for two elements or more, with the columns that reach them all.
+    columns = count * members + beyond * (reached - members)
+    blocks = ((3.6 * rims + 12 * 3 ** (mesh.dimension - 1)) * columns).sum()
     energies = (8 * (rims + count) ** 2).sum()
     near = np.zeros(mesh.size, bool)
     near[domain.grid.near] = True
@@ -76,14 +91,38 @@ def estimate(plan: Plan) -> float:
     total += kept + (1 + halo) * energies + blocks + (16 * nodes + 9e3).sum()
     if total > 100 * free_memory():
         return total  # and even the layout of a patch might not fit
-    starts = 8 * (rims * mesh.patch_sizes(1, own) * beyond).sum()
-    patches = _patch_bytes(plan, members) + starts + 0.6 * halo * blocks
+    patches = _patch_bytes(plan, members) + 0.6 * halo * blocks
+    if plan.method == "adapted":  # the shares of the vertices between solved and unsolved patches
+        waiting = min(2 * len(rims) ** (1 - 1 / mesh.dimension), len(rims))
+        patches += 4 * 4**mesh.dimension * count * rims.max(initial=0) * waiting
     return total + max(patches, coarse)
 
 
 def _moments(plan: Plan) -> float:
-    count = plan.domain.polynomials.count
-    return count * (_ADAPTED_GROWTH if plan.method == "adapted" else 1.0)
+    """Those of an average element. Modes are counted on a sample. Collective."""
+    domain, count = plan.domain, plan.domain.polynomials.count
+    if plan.method != "adapted" and not plan.slow_modes:
+        return count
+    mesh, reach = domain.mesh, min(2 * plan.layers + 3, domain.mesh.size)
+    columns = count * min(reach**mesh.dimension, mesh.size)
+    if 4 * mesh.size * columns * (mesh.lattices[0].rim + 3 * count) < _SAMPLED_BYTES:
+        return count * _ADAPTED_GROWTH
+    known = _COUNTS.setdefault(domain, {})
+    if (
+        key := (plan.method, plan.asked.revision, plan.slow_modes and plan.slow_modes.cut)
+    ) not in known:
+        # Steps of the golden ratio fall in with no period of the mesh.
+        places = np.arange(1, min(_SAMPLES, mesh.size // 8 + 1) + 1) * (5**0.5 - 1) / 2 % 1
+        sums = np.zeros(2)
+        with domain.ranks.together():
+            for number in (places * mesh.size).astype(int).tolist():
+                if number in domain.owned:
+                    values = domain.coefficients[number]
+                    element = Element(domain.space(number), values, MemoryBudget(0))
+                    add_all_modes(plan, number, element)
+                    sums += element.count, 1
+        known[key] = domain.ranks.sum(sums)
+    return float(known[key][0] / known[key][1])
 
 
 def _patch_bytes(plan: Plan, members: np.ndarray) -> float:
@@ -99,8 +138,11 @@ def _patch_bytes(plan: Plan, members: np.ndarray) -> float:
             * mesh.lattice(centre).size
             * (len(around) * mesh.dimension + len(domain.owned) / 4)
         )
-    dissection = Layout(Patch(mesh, around, domain.boundary.fixed)).dissection
-    return 8.0 * (dissection.factor_size + dissection.work_size)
+    layout, rim = Layout(Patch(mesh, around, domain.boundary.fixed)), mesh.lattice(centre).rim
+    total = 8.0 * (layout.dissection.factor_size + layout.dissection.work_size)
+    if isinstance(mesh, BoxMesh) and shares_eliminations(mesh.dimension, len(around), rim):
+        total += 48.0 * rim**2 * min(KEPT_CLUSTERS, len(domain.owned) / 4 + len(around))
+    return total
 
 
 def _coarse_bytes(plan: Plan) -> float:

@@ -1,6 +1,8 @@
 """From the user's arguments to a plan."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +11,7 @@ from mpi4py import MPI
 
 from lod_hpc.correctors.modes import weights
 from lod_hpc.correctors.slow_modes import SlowModes
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.grid import GridField
 from lod_hpc.fields.tensors import eigenvalue_range, same_values
 from lod_hpc.geometry.boundary import Boundary
@@ -19,6 +21,7 @@ from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.offline import defaults, memory, meshing
 from lod_hpc.offline.meshing import MeshLike
 from lod_hpc.offline.plan import Parameters, Plan, layers_of
+from lod_hpc.parallel.memory import TooLarge, check_fit
 from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.coefficient import sample_coefficient
@@ -27,7 +30,9 @@ from lod_hpc.problem.dirichlet import Sides, side_names
 from lod_hpc.problem.domain import Domain, Polynomials, floor_of, floored
 from lod_hpc.problem.grid import Grid
 from lod_hpc.problem.matching import home
-from lod_hpc.support.arrays import Floats
+from lod_hpc.support.arrays import Floats, describe_shape
+
+_OTHER_SCALES = (1.4, 0.7, 2.0)  # of the elements' edges, where the default ones do not fit
 
 
 def make_plan(
@@ -50,21 +55,90 @@ def make_plan(
         left_open |= {"coarse"} if given.coarse is None else set()
     else:
         mesh = meshing.unstructured_mesh(given, refinement, asked.degree, ranks)
-    _check_room(mesh, asked.degree or 0)
-    boundary = Boundary(mesh, side_names(dirichlet_sides))
 
-    oversampling = defaults.oversampling(mesh) if asked.oversampling is None else asked.oversampling
-    grid = meshing.distribute(mesh, layers_of(mesh, oversampling), ranks)
-    if finest is not None:
-        home(grid, finest)
-    values = sample_coefficient(coefficient, grid)
-    positive = floored(values, floor_of(grid, values))
-    contrast, method = local_contrast(grid, positive), asked.method
-    if method == "auto":
-        method = defaults.method(mesh, star_contrast(grid, positive))
-    degree = defaults.degree(mesh, method, contrast) if asked.degree is None else asked.degree
-    domain = Domain(Polynomials(grid, degree), boundary, values)
-    return settled(Plan(domain, asked, method, oversampling, "auto", left_open, contrast))
+    def plan_on(mesh: CoarseMesh) -> Plan:
+        _check_room(mesh, asked.degree or 0)
+        boundary = Boundary(mesh, side_names(dirichlet_sides))
+        layers = defaults.oversampling(mesh) if asked.oversampling is None else asked.oversampling
+        grid = meshing.distribute(mesh, layers_of(mesh, layers), ranks)
+        if finest is not None:
+            home(grid, finest)
+        values = sample_coefficient(coefficient, grid)
+        positive = floored(values, floor_of(grid, values))
+        contrast, method = local_contrast(grid, positive), asked.method
+        if method == "auto":
+            method = defaults.method(mesh, star_contrast(grid, positive))
+        degree = defaults.degree(mesh, method, contrast) if asked.degree is None else asked.degree
+        domain = Domain(Polynomials(grid, degree), boundary, values)
+        return settled(Plan(domain, asked, method, layers, "auto", left_open, contrast))
+
+    plan = plan_on(mesh)
+    if asked.revision == 1 or plan.method == "fine":
+        return plan
+    along = _conductivities(plan.domain) if "coarse" in left_open else None
+
+    def plan_at(scale: float) -> Plan:
+        """The plan with the elements that suit A, or with larger or smaller ones."""
+        assert isinstance(mesh, BoxMesh)
+        counts = defaults.coarse_counts(mesh.edges, asked.degree, asked.method, along, scale)
+        return plan if counts == mesh.coarse else plan_on(BoxMesh(mesh.edges, counts, mesh.axes))
+
+    return _fitting(plan if along is None else plan_at(1.0), plan_at)
+
+
+def _conductivities(domain: Domain) -> Floats | None:
+    """The geometric means of A's diagonal in 3D, as ratios, if they differ much. Collective."""
+    sums = np.zeros(4)
+    for values in domain.floored.values() if domain.mesh.dimension == 3 else ():
+        diagonal = values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values
+        sums += np.append(np.log(diagonal).sum(axis=0) * np.ones(3), len(values))
+    *logarithms, cells = domain.ranks.sum(sums)
+    # Rounded, so that the order of the sum cannot change the elements.
+    spread = np.round((logarithms - np.min(logarithms)) / max(cells, 1), 3)
+    return np.exp(spread) if spread.max() > 1 else None
+
+
+def _fitting(plan: Plan, plan_at: Callable[[float], Plan]) -> Plan:
+    """`plan` or, if that needs too much memory, the best smaller one that fits. Collective."""
+    if not plan.open & {"degree", "coarse"} or _fits(plan) or not _fits(plan, share=0.1):
+        return plan
+    if not (smaller := next(filter(_fits, _smaller_plans(plan, plan_at)), None)):
+        return plan  # which is refused when it is built
+    warnings.warn(
+        f"the default of {_choices(plan)} does not fit in memory, so this space has "
+        f"{_choices(smaller)}, and may be less accurate. Use more memory or machines.",
+        LodWarning,
+        stacklevel=2,
+    )
+    return smaller
+
+
+def _choices(plan: Plan) -> str:
+    mesh = plan.domain.mesh
+    counts = describe_shape(mesh.coarse) if isinstance(mesh, BoxMesh) else mesh.size
+    return f"degree {plan.degree} on {counts} elements"
+
+
+def _smaller_plans(plan: Plan, plan_at: Callable[[float], Plan]) -> Iterator[Plan]:
+    """Other elements and then lower degrees, as far as these are open."""
+    plans = [plan]
+    for scale in _OTHER_SCALES if "coarse" in plan.open else ():
+        with suppress(TooLarge):
+            plans.append(plan_at(scale))
+            yield plans[-1]
+    for degree in reversed(range(plan.degree)) if "degree" in plan.open else ():
+        for other in plans:
+            if degree < other.degree:
+                polynomials = Polynomials(other.domain.grid, degree)
+                yield settled(replace(other, domain=replace(other.domain, polynomials=polynomials)))
+
+
+def _fits(plan: Plan, share: float = 1.0) -> bool:
+    try:
+        check_fit(share * memory.estimate(plan), plan.domain.ranks)
+    except TooLarge:
+        return False
+    return True
 
 
 def varied(

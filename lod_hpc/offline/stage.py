@@ -10,6 +10,7 @@ from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.blocks import sum_correctors, sum_starts
 from lod_hpc.offline.elements import Elements, condense_elements
 from lod_hpc.offline.galerkin import galerkin_matrix
+from lod_hpc.offline.memory import check_matrix
 from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.patches import make_starts, patches_of, solve_patches
 from lod_hpc.offline.plan import Plan
@@ -22,6 +23,7 @@ def build_model(
     plan: Plan, profile: Profile, records: Sequence[Records] = (), elements: Elements | None = None
 ) -> CoarseModel:
     """The paper's method, in its condensed form. Collective."""
+    check_matrix(plan)
     with profile.phase("elements"):  # S_K, the energy of a state (rim values, moments) on K
         elements = condense_elements(plan, profile) if elements is None else elements
 

@@ -6,12 +6,14 @@ is the sum of exact solves around the coarse vertices, followed by a solve in th
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
+from lod_hpc.algebra.dissection import factorise_corner
+from lod_hpc.errors import SolverError
 from lod_hpc.offline.model import CoarseModel
 from lod_hpc.online.loads import Loads
 from lod_hpc.online.stars import StarSolves
@@ -75,12 +77,11 @@ class Estimator:
         with self._ranks.together():
             for number, span in zip(self._elements.owned, self._elements.spans, strict=True):
                 element = self._elements[number]
-                load = loads.smooth[span, 0][: element.rim]
-                root, failed = lapack.dpotrf(
-                    element.energy[: element.rim, : element.rim], lower=True
-                )
-                if not failed:  # as it may at an extreme contrast, where this is only a hint
-                    rims += (lapack.dtrtrs(root, load, lower=True)[0] ** 2).sum()
+                if not (load := loads.smooth[span, 0][: element.rim]).any():
+                    continue
+                with suppress(SolverError):  # at an extreme contrast, and this is only a hint
+                    root = factorise_corner(element.energy, element.rim)
+                    rims += (root.forward(load[:, None])[0] ** 2).sum()
         lower, rims = self._ranks.sum([loads.missed.sum(), rims])
         return float(np.sqrt(lower * (lower + rims)))
 

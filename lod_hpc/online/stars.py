@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lod_hpc.algebra.dissection import Scratch
+from lod_hpc.correctors.element import MemoryBudget
 from lod_hpc.geometry.numbering import Numbering
 from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.offline.elements import Elements
+from lod_hpc.offline.elements import KEPT_FACTORS, Elements
+from lod_hpc.parallel.memory import spare
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.domain import Domain
@@ -14,19 +17,25 @@ from lod_hpc.support.arrays import Floats, join, offsets_of
 
 
 class StarSolves:
-    """From a local load to the sum of its solutions in the stars. Collective."""
+    """From a local load to the sum of its solutions in the stars. Collective.
+
+    The factors that do not fit in memory are computed again each time.
+    """
 
     def __init__(self, domain: Domain, elements: Elements) -> None:
-        self._domain, self._elements = domain, elements
+        self._domain, self._elements, self._scratch = domain, elements, Scratch()
         numbering = Numbering(domain.mesh, elements.counts)
         partition = Partition(domain.ranks, numbering.cuts(domain.partition.cuts))
         elements.require(domain.grid.near)
         with domain.ranks.together():
             numbers = {element: numbering.of(element) for element in domain.grid.near.tolist()}
-            self._factors, unknowns = [], []
+            self._solves, unknowns = [], []
+            budget = MemoryBudget(min(spare(domain.ranks), KEPT_FACTORS))
             for members, layout in self._stars():
-                blocks = [elements[member].energy for member in members]
-                self._factors.append(layout.dissection.factorise_blocks(blocks))
+                blocks, dissection = [elements[m].energy for m in members], layout.dissection
+                is_kept = budget.take(8 * dissection.factor_size)
+                factors = dissection.factorise_blocks(blocks) if is_kept else None
+                self._solves.append((dissection, blocks, factors))
                 unknowns.append(np.empty(layout.size + 1, np.int64))
                 unknowns[-1][layout.variables] = np.concatenate([numbers[m] for m in members])
         self._offsets = offsets_of([len(part) - 1 for part in unknowns])
@@ -34,9 +43,11 @@ class StarSolves:
         self._to_elements = Scatter(partition, join([numbers[e] for e in domain.owned], np.int64))
 
     def __call__(self, load: Floats) -> Floats:
-        local = self._to_stars.gather(self._to_elements.add(load))
-        for factors, part in zip(self._factors, np.split(local, self._offsets[1:]), strict=False):
-            part[:] = factors.solve(part)
+        local = np.ascontiguousarray(self._to_stars.gather(self._to_elements.add(load)))
+        parts = np.split(local, self._offsets[1:])
+        with self._domain.ranks.together():
+            for (dissection, blocks, kept), part in zip(self._solves, parts, strict=False):
+                (kept or dissection.factorise_blocks(blocks, self._scratch)).solve_in_place(part)
         return self._to_elements.gather(self._to_stars.add(local))
 
     def _stars(self) -> Iterator[tuple[list[int], Layout]]:
