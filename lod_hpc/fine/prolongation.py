@@ -1,6 +1,7 @@
 """Between a solver's basis and Firedrake's fine space: P itself, and users' own forms."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse import csr_array
 from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Solver
 from lod_hpc.fine.operator import FineOperator
+from lod_hpc.geometry.cells import Cell
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import Grid
@@ -59,27 +61,35 @@ def operator_of(form: ufl.BaseForm, domain: Domain) -> FineOperator:
     local = csr_array(fetched.getValuesCSR()[::-1], fetched.size)
     for part in (fetched, wanted, *([whole] if isinstance(form, ufl.Form) else [])):
         part.destroy()
-    places = grid.split(np.searchsorted(numbers, found.numbers))
-    skew = abs(local - local.T).max() if local.nnz else 0.0
-    is_symmetric = not grid.ranks.max(skew > 1e-14 * abs(local.data).max(initial=0))
+    places, inside = grid.split(np.searchsorted(numbers, found.numbers)), np.full(len(numbers), -1)
+    probe = np.cos(np.arange(len(numbers)) ** 2.0)
+    skew, size = (abs(a).max(initial=0) for a in (local @ probe - probe @ local, local.data))
 
     def on(element: int) -> csr_array:
-        part = local[places[element]][:, places[element]].tocoo()
-        part.data /= _sharing(grid, element, part.row, part.col)
-        return part.tocsr()
+        """Each entry goes in equal shares to the elements that have both of its nodes."""
+        nodes, lattice = places[element], grid.mesh.lattice(element)
+        rows = local[nodes]
+        inside[nodes] = np.arange(len(nodes))
+        columns = inside[rows.indices]
+        inside[nodes] = -1
+        # Only rim nodes have neighbours outside the element, or share an entry with it.
+        rim = slice(rows.indptr[lattice.rim])
+        entity = np.repeat(np.arange(len(lattice.entity_sizes)), lattice.entity_sizes)
+        of_row = np.repeat(entity[: lattice.rim], np.diff(rows.indptr[: lattice.rim + 1]))
+        holder = _least_holder(lattice.cell)[of_row, entity[columns[rim]]]
+        rows.data[rim] *= (columns[rim] >= 0) / grid.mesh.valence[grid.mesh.entities[element]][
+            holder
+        ]
+        return csr_array((rows.data, columns.clip(0), rows.indptr), (len(nodes), len(nodes)))
 
-    return FineOperator(domain, on, is_symmetric)
+    return FineOperator(domain, on, is_symmetric=not grid.ranks.max(skew > 1e-14 * size))
 
 
-def _sharing(grid: Grid, element: int, rows: Integers, columns: Integers) -> Floats:
-    """How many elements have both nodes of each pair: those around the entity that holds both."""
-    mesh, lattice = grid.mesh, grid.mesh.lattice(element)
-    corners = np.array([sum(1 << corner for corner in entity) for entity in mesh.cell.entities])
-    of_node = np.repeat(corners, lattice.entity_sizes)
-    both, inverse = np.unique(of_node[rows] | of_node[columns], return_inverse=True)
-    # Entities ascend in size, so the first that has all those corners is the least.
-    least = ((both[:, None] & ~corners) == 0).argmax(axis=1)
-    return mesh.valence[mesh.entities[element][least]][inverse]
+@cache
+def _least_holder(cell: Cell) -> Integers:
+    """For two entities of a cell, the least entity that holds both. They ascend in size."""
+    corners = np.array([sum(1 << corner for corner in entity) for entity in cell.entities])
+    return ((corners[:, None] | corners)[:, :, None] & ~corners == 0).argmax(axis=2)
 
 
 @dataclass
