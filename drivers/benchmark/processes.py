@@ -14,8 +14,8 @@ HERE = Path(__file__).parent
 Report = dict[str, Any]
 
 
-def python(*words: object, ranks: int = 1) -> tuple[float, float, list[Report]]:
-    """The time of day at the start and at the end, and the lines of JSON that were printed."""
+def python(*words: object, ranks: int = 1) -> tuple[float, list[Report]]:
+    """The time of day at the start, and the lines of JSON that were printed."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     start = time.time()
     printed = subprocess.run(
@@ -24,29 +24,36 @@ def python(*words: object, ranks: int = 1) -> tuple[float, float, list[Report]]:
         stdout=subprocess.PIPE,
         check=True,
     ).stdout
-    return start, time.time(), [json.loads(line) for line in printed.splitlines()]
+    return start, [json.loads(line) for line in printed.splitlines()]
 
 
-def lod(command: str = "solve", ranks: int = 1, **flags: object) -> Report:
-    """The report of `lod-hpc`, with its `wall` time."""
+def lod(ranks: int = 1, **flags: object) -> Report:
+    """The report of `lod-hpc solve`, with its `wall` time and that of further sources."""
     words = [
-        f"--{name.replace('_', '-')}" + ("" if v is True else f"={v}") for name, v in flags.items()
+        f"--{name.replace('_', '-')}" + ("" if one is True else f"={one}")
+        for name, value in flags.items()
+        for one in (value if isinstance(value, list) else [value])
     ]
-    start, end, (report,) = python("-m", "lod_hpc", command, *words, "--json", ranks=ranks)
-    return report | {"wall": end - start}
+    start, (report, further) = python(HERE / "command.py", *words, "--json", ranks=ranks)
+    return report | {"wall": further.pop("done") - start, "further": further}
 
 
-def plain(coefficient: Path, cells: int, *solvers: str) -> dict[str, Report]:
-    """For each solver, the `wall` time of a plain script until it has its answer."""
-    start, _, reports = python(HERE / "plain.py", coefficient, cells, *solvers)
-    pairs = zip(solvers, reports, strict=True)
-    return {name: report | {"wall": report.pop("done") - start} for name, report in pairs}
+def plain(coefficient: Path, cells: int, solver: str = "mumps") -> Report:
+    """The `wall` time of a plain Firedrake script until it has its answer."""
+    start, (report,) = python(HERE / "plain.py", coefficient, cells, solver)
+    return report | {"wall": report.pop("done") - start}
+
+
+def multigrid(*words: object) -> Report:
+    """By iteration of `multigrid.py`, the `wall` time until then and the energy `errors`."""
+    start, (report,) = python(HERE / "multigrid.py", *words)
+    return report | {"wall": [done - start for done in report.pop("done")]}
 
 
 def random_coefficient(folder: Path, *shape: int) -> Path:
-    """Independent values in [1, 10], so that no two elements are alike."""
+    """Independent values in [0.1, 1], so that no two elements are alike."""
     path = folder / f"random-{'x'.join(map(str, shape))}.npy"
-    np.save(path, np.random.default_rng(0).uniform(1, 10, shape))
+    np.save(path, np.random.default_rng(0).uniform(0.1, 1, shape))
     return path
 
 

@@ -14,13 +14,7 @@ from processes import HERE, Report
 
 from lod_hpc.support.atomic import atomic_path
 
-BARS = {
-    "lod-hpc": ("#0072B2", ""),
-    "mumps": ("#999999", ""),
-    "cholmod": ("#E69F00", "//"),
-    "gamg": ("#009E73", ".."),
-}
-TITLES = {"mumps": "MUMPS (B)", "cholmod": "CHOLMOD", "gamg": "CG with GAMG"}
+BARS = {"lod-hpc": ("#0072B2", ""), "B": ("#999999", "//"), "G": ("#009E73", "..")}
 
 
 def main() -> None:
@@ -49,30 +43,25 @@ def main() -> None:
 
 
 def draw(results: Report, path: Path) -> None:
-    """The time of each whole process over B."""
-    rows = [(run, part["plain"]) for part in results.values() for run in part.get("runs", [])]
+    """The time of each whole process."""
+    rows = {
+        name: (run["wall"], results[part].get("mumps", {}).get("wall", 0), run["G"]["wall"])
+        for part in PARTS
+        for name, run in results.get(part, {}).get("runs", {}).items()
+        if "cholmod" not in results[part]
+    }
     if not rows:
         return
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     axes = figure.subplots()
     for place, (name, (colour, hatch)) in enumerate(BARS.items()):
-        ratios = [plain.get(name, run)["wall"] / plain["mumps"]["wall"] for run, plain in rows]
-        centres = [index + 0.21 * (place - 1.5) for index in range(len(rows))]
-        bars = axes.bar(
-            centres, ratios, 0.2, color=colour, hatch=hatch, label=TITLES.get(name, name)
-        )
-        axes.bar_label(bars, fmt="%.2f", fontsize=8)
-    labels = [
-        "fine {fine}, coarse {coarse}\np = {degree}, ℓ = {oversampling}".format(**run)
-        for run, _ in rows
-    ]
-    labels = [
-        f"{'3D' if run['fine'] < 512 else '2D'}, {text}"
-        for (run, _), text in zip(rows, labels, strict=True)
-    ]
-    axes.set_xticks(range(len(rows)), labels, fontsize=8)
-    axes.set_ylabel("time of the whole process / B")
-    axes.legend(loc="upper left", ncols=2)
+        seconds = [row[place] for row in rows.values()]
+        centres = [index + 0.28 * (place - 1) for index in range(len(rows))]
+        bars = axes.bar(centres, seconds, 0.27, color=colour, hatch=hatch, label=name, log=True)
+        axes.bar_label(bars, [f"{value:.3g}" if value else "" for value in seconds], fontsize=8)
+    axes.set_xticks(range(len(rows)), [name.replace(", ", "\n", 1) for name in rows], fontsize=8)
+    axes.set_ylabel("seconds of the whole process")
+    axes.legend(loc="upper left", ncols=3)
     with atomic_path(path) as draft:
         figure.savefig(draft, dpi=90)
 

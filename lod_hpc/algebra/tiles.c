@@ -16,7 +16,7 @@
 #define INLINE static inline __attribute__((always_inline)) WIDE
 #define UNROLLED(i, count) _Pragma("GCC unroll 4") for (int i = 0; i < (count); i++)
 
-enum { ROWS = 12, COLUMNS = 4 };
+enum { ROWS = 12, COLUMNS = 4, STRIP = 48 };
 typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
 typedef Vector Column[ROWS / 4]; /* of a tile; a narrow tile uses only its first `vectors` */
 
@@ -118,49 +118,48 @@ WIDE int factorise_thin(int k, int u, double *panel, double *update, double *wor
     return 0;
 }
 
-/* In the sweeps a tile has `count` right-hand sides, and the front's row i is at x + rows[i] · width. */
+/* In the sweeps a tile has twelve right-hand sides. These two do the front's rows from `first` to `end`. */
 
-INLINE void forward_tile(int vectors, int k, int u, const double *panel, const int *rows, double *x, int64_t width, int count, Column *tile)
+INLINE void forward_tile(int vectors, int k, int height, int first, int end, const double *panel, Column *tile)
 {
-    int height = k + u;
-    for (int j = 0, here; j < height; j += here) {
-        here = least(COLUMNS, (j < k ? k : height) - j);
+    for (int j = first; j < end; j += COLUMNS) {
         const double *b[COLUMNS];
-        UNROLLED(c, COLUMNS) b[c] = panel + j + least(c, here - 1);
-        Column sums[COLUMNS] = {0}, given;
+        UNROLLED(c, COLUMNS) b[c] = panel + least(j + c, end - 1);
+        Column sums[COLUMNS];
         multiply(sums, vectors, least(j, k), tile, b, height);
-        UNROLLED(c, COLUMNS) if (c < here) {
-            load(given, x + rows[j + c] * width, count);
-            UNROLLED(v, vectors) sums[c][v] += given[v];
+        UNROLLED(c, COLUMNS) if (j + c < end) {
+            UNROLLED(v, vectors) sums[c][v] += tile[j + c][v];
             if (j < k) {
                 UNROLLED(e, c) UNROLLED(v, vectors) sums[c][v] -= sums[e][v] * b[c][(int64_t)(j + e) * height];
                 double inverse = 1 / b[c][(int64_t)(j + c) * height];
-                UNROLLED(v, vectors) tile[j + c][v] = sums[c][v] *= inverse;
+                UNROLLED(v, vectors) sums[c][v] *= inverse;
             }
-            UNROLLED(v, vectors) given[v] = sums[c][v];
-            store(x + rows[j + c] * width, given, count);
+            UNROLLED(v, vectors) tile[j + c][v] = sums[c][v];
         }
     }
 }
 
-INLINE void backward_tile(int vectors, int k, int u, const double *panel, const int *rows, double *x, int64_t width, int count, Column *tile)
+INLINE void backward_tile(int vectors, int height, int first, int end, const double *panel, Column *tile)
 {
-    int height = k + u;
-    for (int i = 0; i < height; i++) load(tile[i], x + rows[i] * width, count);
-    for (int end = k; end > 0; end -= COLUMNS) {
+    for (; end > first; end -= COLUMNS) {
         const double *b[COLUMNS];
         UNROLLED(c, COLUMNS) b[c] = panel + (int64_t)(end - 1 - least(c, end - 1)) * height + end;
         Column sums[COLUMNS];
         multiply(sums, vectors, height - end, tile + end, b, 1);
-        UNROLLED(c, COLUMNS) if (c < end) {
-            int j = end - 1 - c;
-            UNROLLED(v, vectors) sums[c][v] += tile[j][v];
+        UNROLLED(c, COLUMNS) if (end - c > first) {
+            UNROLLED(v, vectors) sums[c][v] += tile[end - 1 - c][v];
             UNROLLED(e, c) UNROLLED(v, vectors) sums[c][v] -= sums[e][v] * b[c][-1 - e];
             double inverse = 1 / b[c][-1 - c];
-            UNROLLED(v, vectors) tile[j][v] = sums[c][v] *= inverse;
-            store(x + rows[j] * width, tile[j], count);
+            UNROLLED(v, vectors) tile[end - 1 - c][v] = sums[c][v] *= inverse;
         }
     }
+}
+
+INLINE int is_zero(const Column *tile, int count)
+{
+    for (int i = 0; i < count * ROWS; i++)
+        if (((const double *)tile)[i] != 0) return 0;
+    return 1;
 }
 
 /* One right-hand side is limited by the memory, so the vectors run down the panel's columns. */
@@ -187,15 +186,29 @@ INLINE void sweep_one(int is_forward, int k, int u, const double *panel, const i
     for (int i = 0; i < (is_forward ? height : k); i++) x[rows[i]] = values[i];
 }
 
-/* One front's part of a forward or backward substitution. `work` has 12 · (k + u) entries. */
+/* One front's part of a forward or backward substitution in x, whose `rows` are the front's.
+   `work` has (k + u) · (width + 11) entries. */
 WIDE void sweep_thin(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *work)
 {
     if (width == 1) return sweep_one(is_forward, k, u, panel, rows, x, work);
-    for (int first = 0; first < width; first += ROWS) {
-        int count = least(ROWS, width - first);
-        UNROLLED(fewer, 3) if ((count + 3) / 4 == 3 - fewer) {
-            if (is_forward) forward_tile(3 - fewer, k, u, panel, rows, x + first, width, count, (Column *)work);
-            else backward_tile(3 - fewer, k, u, panel, rows, x + first, width, count, (Column *)work);
-        }
+    int64_t height = k + u, changed = is_forward ? height : k;
+    Column *tiles = (Column *)work;
+    for (int i = 0; i < height; i++)
+        for (int j = 0; j < width; j += ROWS)
+            load(tiles[j / ROWS * height + i], x + (int64_t)rows[i] * width + j, least(ROWS, width - j));
+    char is_idle[width / ROWS + 1]; /* most right-hand sides are loaded on few elements */
+    for (int j = 0; j < width; j += ROWS) is_idle[j / ROWS] = is_forward && is_zero(tiles + j / ROWS * height, k);
+    /* A strip of the panel stays in the cache while all tiles pass. */
+    for (int done = 0, count; done < changed; done += count) {
+        count = least(STRIP, (done < k ? k : height) - done);
+        for (int j = 0; j < width; j += ROWS)
+            UNROLLED(fewer, 3) if (!is_idle[j / ROWS] && (least(ROWS, width - j) + 3) / 4 == 3 - fewer) {
+                Column *tile = tiles + j / ROWS * height;
+                if (is_forward) forward_tile(3 - fewer, k, height, done, done + count, panel, tile);
+                else backward_tile(3 - fewer, height, k - done - count, k - done, panel, tile);
+            }
     }
+    for (int i = 0; i < changed; i++)
+        for (int j = 0; j < width; j += ROWS)
+            store(x + (int64_t)rows[i] * width + j, tiles[j / ROWS * height + i], least(ROWS, width - j));
 }

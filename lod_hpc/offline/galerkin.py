@@ -15,8 +15,8 @@ from lod_hpc.parallel.partition import Partition
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of, ranges
 from lod_hpc.support.profile import Profile
 
-# Rows of one dense product: enough for full speed, few enough to skip most of the lower triangle.
-_PANEL_HEIGHT = 96
+# Dense products need many rows for full speed, and several panels skip most of the lower triangle.
+_LEAST_PANEL, _PANELS = 96, 7
 _MOST_INDICES = 2**31 - 1
 
 
@@ -41,10 +41,9 @@ def galerkin_matrix(
         )
         for number, (places, states) in work:
             weighted = states @ (form(number) if form else elements[number].energy)
-            for first in range(0, len(places), _PANEL_HEIGHT):
-                total.add(
-                    places[first:], weighted[first : first + _PANEL_HEIGHT] @ states[first:].T
-                )
+            height = max(_LEAST_PANEL, 24 * -(-len(places) // (24 * _PANELS)))
+            for first in range(0, len(places), height):
+                total.add(places[first:], weighted[first : first + height] @ states[first:].T)
             profile.flops["coarse_matrix"] += states.size * (2.0 * states.shape[1] + len(states))
     if len(basis.reach) < basis.size:
         for part in np.array_split(local.indices, local.nnz // 2**20 + 1):  # without a large copy
