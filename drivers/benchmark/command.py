@@ -15,16 +15,16 @@ from lod_hpc.cli.main import main
 
 
 def further(space: object) -> dict[str, float]:
-    """Each way's least time of three, or of two if they are slow."""
+    """Each way's least time of three, or its only one where the coarse solver iterates."""
     moments = space.moments("1 + x*y")
     ways = {
         "nodal": lambda: space.solve("1 + x*y").array(),
         "moments": lambda: space.solve_moments(moments),
     }
-    if space.coarse_dofs <= 10_000:
+    repeat = 3 if space.coarse_dofs <= 10_000 else 1
+    if repeat > 1 and space.fine_dofs < 2e6:
         ways["projected_load"] = lambda: space.solve("1 + x*y", projected_load=True)
         ways["hundred_moments"] = lambda: space.solve_moments([moments] * 100)
-    repeat = 3 if space.fine_dofs < 1.1e6 else 2
     return {name: min(timeit.repeat(way, number=1, repeat=repeat)) for name, way in ways.items()}
 
 

@@ -29,7 +29,7 @@ TUNINGS = {
 
 
 def stencils(values: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The entries [*node, offset] for `values` [*cell, axis], with all axes in the array's order."""
+    """The entries [*node, offset] for `values` [*cell, axis], with the axes from z to x."""
     dimension, cells = len(widths), values.shape[:-1]
     mass, stiffness = np.array([[2, 1], [1, 2]]) / 6, np.array([[1.0, -1], [-1, 1]])
     local = np.array(

@@ -31,7 +31,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             result = json.loads(
                 json.dumps(PARTS[name](Path(folder))),
-                parse_float=lambda text: float(f"{float(text):.5g}"),
+                parse_float=lambda text: float(f"{float(text):.6g}"),
             )
         print(name, json.dumps(result), flush=True)
         results = json.loads(arguments.json.read_text()) if arguments.json.exists() else {}
