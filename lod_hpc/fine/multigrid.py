@@ -17,7 +17,7 @@ from lod_hpc.support.arrays import Floats, Integers
 Cycle = Callable[[Floats], Floats]
 _LARGEST_DENSE, _LARGEST_SHARED = 300, 10_000
 _STRAIN = 5  # see network_pair; a uniform grid in 3D needs 3
-_MOST_PAIRINGS, _ENOUGH_COARSENING = 3, 3.4
+_MOST_PAIRINGS, _ENOUGH_COARSENING = 3, 5
 
 
 def multigrid(network: Network) -> Cycle:

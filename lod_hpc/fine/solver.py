@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 
 from lod_hpc.algebra.petsc import Options, shell_matrix
 from lod_hpc.errors import LodWarning, SolverError
+from lod_hpc.fields.tensors import diagonal
 from lod_hpc.fine.answer import Answer, Estimate, Problem
 from lod_hpc.fine.iteration import MOST_STEPS, Correction, Iteration
 from lod_hpc.fine.multigrid import multigrid
@@ -33,24 +34,33 @@ _LARGEST_LEAK = 1e-2  # the share of any function's energy by which the matrix m
 _FROM_BELOW = 0.85  # the estimate comes from below, and is within a tenth
 
 
-def fine_bytes(domain: Domain) -> float:
-    """This rank's share of what a fine solve takes."""
+def fine_bytes(domain: Domain, is_factorised: bool = False) -> float:
+    """This rank's share of what a fine solve takes. Small ones are always factorised."""
     nodes, dimension = float(domain.grid.numbering.size), domain.mesh.dimension
-    per_node = [300, 500 + 36 * np.log2(nodes), 2000 + 100 * nodes ** (1 / 3)]
-    if not _is_small(domain):
-        per_node = [0, 520, 800]
-    return nodes * per_node[dimension - 1] / domain.ranks.size
+    per_node = [300, 500 + 36 * np.log2(nodes), 2000 + 100 * nodes ** (1 / 3)][dimension - 1]
+    if not (_is_small(domain) or is_factorised):
+        share = 1.0
+        if domain.has_zeros and domain.owned:  # a conducting cell brings more than one node
+            entries = [diagonal(values) for values in domain.coefficients.values()]
+            share = min(1.25 * float(np.mean([np.mean(values > 0) for values in entries])), 1)
+        per_node = 240 + share * (200 + 12 * 3**dimension)
+    return nodes * per_node / domain.ranks.size
 
 
 def _is_small(domain: Domain) -> bool:
     return domain.grid.numbering.size <= _LARGEST_FACTORISED[domain.mesh.dimension - 1]
 
 
+def _is_chosen(options: Options) -> bool:
+    return any(name.startswith("pc_") for name in options.given)
+
+
 class FineSolver:
     """The `Solver` with the nodal basis. Options that start with `reference_` change its ways."""
 
     def __init__(self, domain: Domain, options: Options, profile: Profile) -> None:
-        check_more(fine_bytes(domain), domain.ranks)
+        kind = options.given.get("pc_type", "cholesky" if _is_chosen(options) else "")
+        check_more(fine_bytes(domain, kind in ("cholesky", "lu")), domain.ranks)
         self.domain, self._options, self._profile = domain, options, profile
         self.system = FineSystem(domain)
 
@@ -74,6 +84,11 @@ class FineSolver:
     def equations(self) -> "_Equations":
         """The matrix and its solver. Collective."""
         return _Equations(self.system, self._options, self._profile)
+
+    def release(self) -> None:
+        """Free the `equations` until they are needed again. Collective."""
+        if equations := vars(self).pop("equations", None):
+            equations.iteration.destroy()
 
     def _solve(self, problem: Problem) -> Answer:
         domain, conditions = self.domain, problem.conditions
@@ -114,7 +129,7 @@ class _Equations:
 
     def __init__(self, system: FineSystem, options: Options, profile: Profile) -> None:
         domain, self._system, self._profile = system.domain, system, profile
-        is_chosen = any(name.startswith("pc_") for name in options.given)
+        is_chosen = _is_chosen(options)
         iterates = not (is_chosen or _is_small(domain))
         cycle, leak = None, domain.round_off
         if iterates or system.may_be_singular or leak > _LARGEST_LEAK:
