@@ -407,6 +407,16 @@ class MultiscaleSpace:
         held = math.inf if self.is_built else INTERPRETER
         check_fit(self._bytes(reference), self._domain.ranks, held=held)
 
+    def release(self) -> None:
+        """Free the fine matrix and its solver. They are made again when they are needed."""
+        if "_fine_solver" in vars(self):
+            self._fine_solver.release()
+
+    @property
+    def profile(self) -> Profile:
+        """Where an application records the time of its own phases, and shows their progress."""
+        return self._profile
+
     def statistics(self) -> dict[str, Any]:
         """Seconds and flops by phase, the patches computed and restored, and each rank's share."""
         return statistics(self._domain.grid, self._profile)

@@ -48,8 +48,13 @@ def _problem(report: Report) -> Iterator[Line]:
 
 
 def _costs(report: Report) -> Iterator[Line]:
-    seconds, phases = report["seconds"], ("offline", "online", "estimate", "reference", "save")
-    times = ", ".join(f"{seconds[phase]:.2f} s {phase}" for phase in phases if phase in seconds)
+    seconds, phases = (
+        report["seconds"],
+        ("offline", "online", "estimate", "lower_bound", "reference", "save"),
+    )
+    times = ", ".join(
+        f"{seconds[phase]:.2f} s {phase.replace('_', ' ')}" for phase in phases if phase in seconds
+    )
     yield "time", f"{times}, on {counted(report['ranks'], 'rank')}"
     yield "memory", f"{report['peak_memory_bytes'] / 1e9:.2f} GB on the largest rank"
     if report["patches_restored"]:
