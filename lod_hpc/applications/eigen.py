@@ -191,7 +191,7 @@ def _pairs(
             errors = space.operators.residual_energies(
                 pencil.mass, vectors[:, :count], values[:count]
             )
-        if estimate and space.plan.domain.round_off > 1e-4:
+        if estimate and space.plan.domain.round_off > 1e-8:
             # The matrices may be spoilt. The energy of a mode is computed without them.
             errors += np.abs([mode.norms().energy ** 2 for mode in modes[:count]] - values[:count])
     relative = errors / _scales(space, values[:count]) if estimate else None

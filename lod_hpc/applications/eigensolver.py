@@ -75,7 +75,7 @@ def _by_arpack(pencil: Pencil, count: int, shift: float, cuts: np.ndarray) -> _P
     def operator(task: int) -> LinearOperator:
         def apply(whole: Floats) -> Floats:
             _, own = comm.scatter([(task, part) for part in np.split(whole.ravel(), cuts)])
-            return np.concatenate(comm.gather(tasks[task](own)))
+            return np.concatenate(comm.gather(tasks[task](own)) or [])
 
         return LinearOperator((size, size), apply, dtype=float)
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import count
 from numbers import Integral
@@ -19,6 +19,7 @@ from lod_hpc.applications.motion import Frame, Motion
 from lod_hpc.applications.pencil import FineForms, Pencil, quietly, timed
 from lod_hpc.applications.sizing import Medium
 from lod_hpc.applications.stepping import Stepper, check_scheme
+from lod_hpc.applications.unseen import Unseen, lingering, nothing_unseen, vibration
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fine.function import Errors, FineFunction
 from lod_hpc.problem.data import Data, as_field
@@ -29,6 +30,7 @@ from lod_hpc.support.profile import Profile
 
 MARGIN = {1: 30.0, 2: 20.0}  # of the slowest missing mode over the rate, by the order in time
 _MOST_STEPS = 20_000  # by default
+_DECAYED = 12.0  # a mode's λt from which nothing is left of it
 _WORKING_FUNCTIONS = 12  # fine functions and loads that are alive while a frame is made
 
 
@@ -173,7 +175,12 @@ class Task:
             missing = operators.slowest_missing_mode(
                 MARGIN[self.order] * self.rate, self.medium.density
             )
-        unseen = self._unseen(motion, stepper, state, missing)
+        unseen: Unseen = nothing_unseen
+        if self.order == 2 and not pencil.is_fine:
+            highest = stepper.highest_derivative(0.0, state[0])
+            unseen = vibration(motion, self._starts, [*state, highest])
+        elif missing * times[0] < _DECAYED:
+            unseen = lingering(motion, self._starts[0] - motion.function(0.0, state[0]))
         frames, errors, vibrations, energies, inertia = [], [], [], [], None
         for time in times.tolist():
             y, *rates = stepper.advance(time)
@@ -212,35 +219,13 @@ class Task:
         return max(energy, 1e-8 * l2 * domain.extremes[1] ** 0.5 / width) or 1.0
 
     def _error(self, frame: Frame, time: float, size: float) -> float:
-        """An error ε in a mode is one of ε² in its λ, which adds up to a drift in time."""
-        error, pace = frame.correction / size, frame.pace / size
-        return math.hypot(error, error**2 * time * (pace**2 if self.order == 1 else pace))
+        """An error ε in a mode is one of ε² in its λ, which adds up to a drift in time.
 
-    def _unseen(
-        self, motion: Motion, stepper: Stepper, state: list[Floats], missing: float
-    ) -> Callable[[float], float]:
-        """The energy, by time, of what abrupt data puts into the modes that the space lacks.
-
-        No later residual shows it. Heat loses it at the rate `missing` or faster. A wave keeps it,
-        and has half of it in a(u, u).
+        A nearly sealed pocket has almost no energy, so there the values themselves are watched.
         """
-        pencil = motion.pencil
-        if pencil.is_fine:
-            return lambda time: 0.0
-        if self.order == 1:
-            lost = pencil.mass.gram([self._starts[0] - motion.function(0.0, state[0])]).item()
-            return lambda time: (
-                lost * max(missing, 0.5 / time) * math.exp(-max(2 * missing * time, 1))
-            )
-        start = motion.frame(0.0, state[0], stepper.highest_derivative(0.0, state[0])).function
-        potential = pencil.stiffness.gram([self._starts[0] - start])
-        kinetic = pencil.mass.gram([self._starts[1] - motion.function(0.0, state[1], 1)])
-        shocks = [(0.0, (potential + kinetic).item())]
-        for term, response in zip(self.forcing.terms, motion.responses, strict=True):
-            if len(term.jumps) and response.part is not None:
-                energy = pencil.stiffness.gram([response.part]).item()
-                shocks += [(time, height**2 * energy) for time, height in term.jumps]
-        return lambda time: sum(energy for since, energy in shocks if since <= time) / 2
+        error, pace = frame.correction / size, frame.pace / size
+        drift = error**2 * time * (pace**2 if self.order == 1 else pace)
+        return max(math.hypot(error, drift), frame.shift)
 
     def _heat_pace(self) -> float:
         """What is switched on or off leaves modes that have not decayed by the next frame."""

@@ -78,30 +78,34 @@ class Forcing:
         neumann: BoundaryData,
         wells: Wells | None,
     ) -> None:
-        if not isinstance(end, Real) or not 0 < end < np.inf:
+        if not isinstance(end, int | float | np.number) or not 0 < end < np.inf:
             raise InputError(f"the end must be a positive time, not {end!r}.")
-        self.end, self._pulse, self._rest = end, _factor(pulse), []
+        self.end, self._pulse = float(end), _factor(pulse)
+        self._rest: list[tuple[str, Side, Any]] = []
         loadings: dict[tuple[str, bool], Loading] = defaultdict(Loading)
+        nothing = Loading()
         for kind, side, data in _pieces(source, dirichlet, neumann):
             parts = separate(data) if isinstance(data, Formula) else {"1": data}
             if parts is None or _takes_time(data):
                 self._rest.append((kind, side, data))
             elif _is_zero(data):
-                Loading(**{kind: data if kind == "source" else {side: data}}).read(domain)  # type: ignore[arg-type]
+                nothing.put(kind, side, data)
             else:
                 for text, shape in parts.items():
                     loadings[text, kind == "source" and pulse != 1].put(kind, side, shape)
         if wells := list(wells.items() if isinstance(wells, Mapping) else wells or ()):
             loadings["1", pulse != 1].wells = wells
 
-        self.terms, self.frequency, self.is_abrupt = [], 0.0, False
+        self.terms: list[Term] = []
+        self.frequency, self.is_abrupt = 0.0, False
         times = np.linspace(0, end, _SAMPLES + 1)
         self._pulse(times)
         for (text, is_pulsed), loading in loadings.items():
             loading.read(domain)
             factor = partial(_product, _factor(text), self._pulse if is_pulsed else _factor(1))
             self.terms.append(Term(factor, loading, self._listen(factor(times)[:, None], end)))
-        self.rest(0.0).read(domain)
+        for loading in (nothing, self.rest(0.0)):  # to check them
+            loading.read(domain)
         for kind, _, data in self._rest:
             self._listen(self._samples(domain, data, end, kind == "source"), end)
 
@@ -148,21 +152,18 @@ class Forcing:
 def _pieces(
     source: SourceData, dirichlet: BoundaryData, neumann: BoundaryData
 ) -> Iterator[tuple[str, Side, Any]]:
-    given = {
-        "source": {"all": source},
-        "dirichlet": by_side(dirichlet),
-        "neumann": by_side(neumann),
-    }
+    given: dict[str, Mapping[Side, Any]] = {"source": {"all": source}}
+    given |= {"dirichlet": by_side(dirichlet), "neumann": by_side(neumann)}
     for kind, sides in given.items():
-        for side, data in sides.items():  # type: ignore[attr-defined]
+        for side, data in sides.items():
             is_text = isinstance(data, str) and not is_data_file(data)
             is_formula = is_text and data.upper() not in PAPER_COEFFICIENTS
             yield kind, side, Formula(data, timed=True) if is_formula else data
 
 
-def _takes_time(data: object) -> bool:
+def _takes_time(data: Any) -> bool:
     is_plain = inspect.isfunction(data) or inspect.ismethod(data) or isinstance(data, partial)
-    return is_plain and "t" in inspect.signature(data).parameters  # type: ignore[arg-type]
+    return is_plain and "t" in inspect.signature(data).parameters
 
 
 def _is_zero(data: object) -> bool:

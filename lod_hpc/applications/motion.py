@@ -36,12 +36,14 @@ class Frame(NamedTuple):
 
     Attributes:
         correction: the energy norm of ũ − u_H.
+        shift: the same in the norm of the mass, relative to ũ.
         inertia: ρ times the highest time derivative of u_H.
         pace: the norm of that derivative in the mass.
     """
 
     function: FineFunction
     correction: float
+    shift: float
     inertia: Source
     pace: float
 
@@ -52,7 +54,7 @@ class Motion:
     def __init__(
         self, pencil: Pencil, forcing: Forcing, order: int, step: float, probes: Floats
     ) -> None:
-        self.pencil, self._forcing, self._order, self._step = pencil, forcing, order, step
+        self.pencil, self.forcing, self._order, self._step = pencil, forcing, order, step
         self._space, self._probes = pencil.space, probes
         rows = [pencil.restrict(self._space.operators.point_load(point)) for point in probes]
         self._probe_rows = np.reshape(rows, (len(probes), pencil.own))
@@ -89,18 +91,22 @@ class Motion:
         derivative = self.function(time, highest, self._order)
         inertia, pace = pencil.mass @ derivative, pencil.mass.gram([derivative])[0, 0] ** 0.5
         if pencil.is_fine and coarse.domain.round_off < 1e-4:
-            return Frame(coarse, 0.0, inertia, pace)
+            return Frame(coarse, 0.0, 0.0, inertia, pace)
         residual = -1.0 * inertia - pencil.stiffness @ coarse
         for factor, one in self._at(time):
             residual += factor * one.source
         correction = pencil.correction(residual)
-        function = combination([1.0, 1.0], [coarse, pencil.without_mean(correction)])
-        return Frame(function, max(correction.energy, 0.0) ** 0.5, inertia, pace)
+        change = pencil.without_mean(correction)
+        function = combination([1.0, 1.0], [coarse, change])
+        moved, whole = pencil.mass.gram([change, function]).diagonal()
+        shift = (moved / whole) ** 0.5 if whole > 0 else 0.0
+        return Frame(function, max(correction.energy, 0.0) ** 0.5, shift, inertia, pace)
 
     def _at(self, time: float) -> list[tuple[float, Response]]:
-        pairs = zip(self._forcing.terms, self.responses, strict=True)
+        time *= 1 - 1e-10  # so that a jump at the end of a step belongs to the next
+        pairs = zip(self.forcing.terms, self.responses, strict=True)
         terms = [(float(term.factor(time)), one) for term, one in pairs]
-        return [*terms, (1.0, self._rest(time))] if self._forcing.has_rest else terms
+        return [*terms, (1.0, self._rest(time))] if self.forcing.has_rest else terms
 
     def _respond(self, loading: Loading, scale: float, is_kept: bool) -> Response:
         pencil = self.pencil

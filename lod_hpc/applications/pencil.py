@@ -43,9 +43,12 @@ class FineForms:
         """
         if self.space.dirichlet_sides:
             return source
-        for _ in range(2):  # as the first may leave nothing but its own round-off
-            source -= (self.total(source) + beside) / self.total(self._uniform) * self._uniform
-        return source
+        total, before = self.ranks.sum(source.integrals())
+        source -= (total + beside) / self.total(self._uniform) * self._uniform
+        total, after = self.ranks.sum(source.integrals())
+        if after < 1e-13 * before and not beside:
+            return 0.0 * source
+        return source - (total + beside) / self.total(self._uniform) * self._uniform  # round-off
 
     def without_mean(self, function: FineFunction) -> FineFunction:
         """With no Dirichlet side, the function less the constant that has the same ∫ρu."""
@@ -77,6 +80,7 @@ class Pencil(FineForms):
         self.own, self.size = self.K.sizes[0]
         self._given, self._product = self.K.createVecs()
         self._solver: tuple[float, LinearSolver] | None = None
+        self._triangles: dict[int, PETSc.Mat] = {}
         self._mass_solver: LinearSolver | None = None
 
     def __enter__(self) -> "Pencil":
@@ -84,14 +88,16 @@ class Pencil(FineForms):
 
     def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
         if kind is None or self.ranks.size == 1:  # as an error may be this rank's alone
-            solvers = [self._mass_solver, self._solver and self._solver[1]]
-            for part in filter(None, [*solvers, self.K, self.M, self._given, self._product]):
+            made = [self._mass_solver, self._solver and self._solver[1], *self._triangles.values()]
+            for part in filter(None, [*made, self.K, self.M, self._given, self._product]):
                 part.destroy()
 
     def times(self, matrix: PETSc.Mat, vector: Floats) -> Floats:
-        """K or M times a vector."""
+        """K or M times a vector. Reading the matrix is what takes time, so half of it is used."""
+        if matrix.handle not in self._triangles:
+            self._triangles[matrix.handle] = matrix.convert("sbaij", PETSc.Mat())
         self._given.array_w[:] = vector
-        matrix.mult(self._given, self._product)
+        self._triangles[matrix.handle].mult(self._given, self._product)
         return self._product.array_r.copy()
 
     def solve(self, shift: float, load: Floats) -> Floats:

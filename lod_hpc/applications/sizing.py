@@ -22,9 +22,9 @@ from lod_hpc.support.arrays import join
 
 _WEYL = (1 / math.pi, 1 / (4 * math.pi), 1 / (6 * math.pi**2))
 _ENTRY = 12  # bytes of an entry of a sparse matrix
-_MATRICES = 5  # K, M, their sum, and two copies while one is assembled or factorised
+_MATRICES = 6  # K, M, their triangles, and the copies that are assembled or factorised
 # Slow modes that raise the coarse matrix beyond this, and beyond the fine factors, do not pay.
-_MOST_ENTRIES = 2e7
+_MOST_ENTRIES = 1e7
 
 
 class Medium:

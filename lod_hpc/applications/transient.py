@@ -136,10 +136,10 @@ def _first_space(space: MultiscaleSpace, task: Task, tolerance: float | None) ->
 def _is_blind(run: Run, task: Task) -> bool:
     """Whether modes that the space lacks can outlast their cause, unseen by the estimate.
 
-    Crowded elements lack only single nodes on their rims, which smooth data hardly moves.
+    Crowded elements lack only modes of single nodes on their rims, which neighbours mostly hold.
     """
-    is_crowded = sizing.is_crowded(run.result.space, run.missing)
-    return run.missing < task.rate * (0.25 if is_crowded else 1 if task.order == 1 else 3)
+    is_slow = run.missing < task.rate * (1 if task.order == 1 else 3)
+    return is_slow and not sizing.is_crowded(run.result.space, run.missing)
 
 
 def _raised(run: Run, task: Task, tolerance: float | None, is_last: bool) -> MultiscaleSpace:

@@ -20,7 +20,7 @@ from lod_hpc.forms.quadrature import LocalSpace
 from lod_hpc.support.arrays import Floats
 
 _ITERATIONS, _FIRST_BLOCK = 2, 8
-# A moment with less of its norm on the inner nodes, beside the others, cannot be set by them.
+# A combination of moments with less of its norm on the inner nodes cannot be set by them.
 _LEAST_INNER_SHARE = 0.005
 
 
@@ -92,10 +92,14 @@ def _independent(rows: Floats, moments: Floats, rim: int) -> Floats:
     """Those of `rows` that the inner nodes can set beside `moments`, with the earlier preferred."""
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     taken, kept = qr(moments[:, rim:].T, mode="economic", check_finite=False)[0], []
+    mixing = np.eye(len(moments) + len(rows))  # `taken` in terms of the moments and the kept rows
     for index, inner in enumerate(rows[:, rim:]):
-        for _ in range(2):
-            inner = inner - taken @ (inner @ taken)
-        if (share := np.linalg.norm(inner)) > _LEAST_INNER_SHARE:
+        count, along = taken.shape[1], inner @ taken
+        inner = inner - taken @ along
+        inner -= taken @ (inner @ taken)
+        combination = np.append(-mixing[:count, :count] @ along, 1)
+        if (share := np.linalg.norm(inner)) > _LEAST_INNER_SHARE * np.linalg.norm(combination):
             taken = np.column_stack([taken, inner / share])
+            mixing[: count + 1, count] = combination / share
             kept.append(index)
     return rows[kept]

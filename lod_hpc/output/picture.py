@@ -100,7 +100,9 @@ def draw_panel(
     extent, is_logarithmic = mesh.bounds[:, view.axes].T, name == "coefficient" and _is_wide(values)
     if len(view.axes) == 1:
         axes.set_yscale("log" if is_logarithmic else "linear")
-        return axes.plot(np.linspace(*extent[0], len(values)), values, linewidth=1)[0]
+        return axes.plot(np.linspace(extent[0, 0], extent[0, 1], len(values)), values, linewidth=1)[
+            0
+        ]
     colours = colours or _colours(name, values)
     if is_logarithmic:  # which shows zeros in the colour below its range
         least = values[values > 0].min()
