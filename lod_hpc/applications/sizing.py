@@ -8,13 +8,13 @@ import warnings
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from lod_hpc.correctors.slow_modes import mode_bound
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.tensors import eigenvalue_range
 from lod_hpc.fine.solver import fine_bytes
-from lod_hpc.parallel.memory import TooLarge, check_fit, check_more
+from lod_hpc.offline.galerkin import check_indices
+from lod_hpc.parallel.memory import check_fit, check_more
 from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.data import Data
 from lod_hpc.space import MultiscaleSpace
@@ -164,15 +164,9 @@ def build(space: MultiscaleSpace, medium: Medium, more: float) -> None:
 
 
 def _check_indices(space: MultiscaleSpace, medium: Medium) -> None:
-    if space.method == "fine":
-        return
-    share = _entries(space, medium.unknowns(space)) / space.comm.size
-    # The ranks' shares are uneven, and it is the largest that counts.
-    if share * min(space.comm.size, 1.5) > np.iinfo(PETSc.IntType).max:
-        raise TooLarge(
-            f"the coarse matrices would have {share:.2g} entries on each rank, more than PETSc's "
-            "integers can count. Use more ranks, or a smaller oversampling or degree."
-        )
+    if space.method != "fine":
+        unknowns = medium.unknowns(space)
+        check_indices(unknowns, _entries(space, unknowns) / space.comm.size)
 
 
 def _entries(space: MultiscaleSpace, unknowns: float) -> float:

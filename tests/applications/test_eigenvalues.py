@@ -98,7 +98,7 @@ def test_the_memory_is_checked_for_a_built_space(monkeypatch):
 
 def test_matrices_beyond_petscs_integers_are_refused():
     space = MultiscaleSpace(Box(64, fine=512), 1, None, 3, "ideal", "splod", build=False)
-    with pytest.raises(InputError, match="PETSc's integers"):
+    with pytest.raises(InputError, match="32-bit"):
         lod_hpc.eigenpairs(space, 2)
 
 
