@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from problems import channels, rough
 
-from lod_hpc import Box, InputError, MultiscaleSpace
+from lod_hpc import Box, InputError, MultiscaleSpace, upscale
 from lod_hpc.fine import multigrid, solver
 
 solver._LARGEST_FACTORISED = (0, 0, 0)
@@ -16,7 +16,7 @@ DROP, POINTS = {"xmin": 1, "xmax": 0}, np.random.default_rng(0).random((20, 2))
 pores = rough((40, 40)) * (rough((40, 40), seed=1) > 3.4)
 samples = {
     "channels": (Box(4), channels(40, 1e8)),
-    "one element": (Box(1), channels(40, 1e13)),
+    "one element": (Box(1), channels(20, 1e13)),
     "pores": (Box(5), pores),
     "fibres": (Box(4), {"kx": pores, "ky": pores.T}),
 }
@@ -26,6 +26,8 @@ for name, sample in samples.items():
     solution = space.solve(space.confined("x"), dirichlet=DROP)
     results[name] = [solution.energy, *solution.at(POINTS), *solution.boundary_flux.values()]
     results[name + " steps"] = solution.cg_steps
+found = upscale(MultiscaleSpace(Box((3, 5)), pores, method="fine"), 1e-7)
+results["bounds"] = [*found.values, *found.lower_bound, found.gap_causes.count("corners")]
 closed = MultiscaleSpace(Box(5), pores, None, 1, 1, dirichlet_sides=[])
 try:
     closed.check(1)
