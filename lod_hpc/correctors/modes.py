@@ -24,7 +24,7 @@ from lod_hpc.support.arrays import Floats
 _CUTOFF_DIVISOR = 4.0
 _CUTOFF_DIVISOR_OF_CONSTANTS = 1.5  # at p = 0 the modes must also do the work of the polynomials
 # By dimension, a ratio of eigenvalues that needs no modes. In 3D each mode costs far more.
-_MILD_ANISOTROPY = {1: 1.0, 2: 4.0, 3: 12.0}
+_MILD_ANISOTROPY = {1: 1.0, 2: 4.0, 3: 24.0}
 _ITERATIONS, _FIRST_BLOCK, _SPARE = 3, 8, 3
 # A mode with less of its norm on the inner nodes cannot be set independently of the rim.
 _LEAST_INNER_SHARE = 0.02

@@ -20,6 +20,11 @@ from lod_hpc.support.profile import Profile
 KEPT_FACTORS = 2.0**30
 
 
+def kept_factors(dimension: int) -> float:
+    """In 3D memory is scarcer, and the factors take little of the time."""
+    return KEPT_FACTORS / 4 if dimension == 3 else KEPT_FACTORS
+
+
 class Elements(dict[int, Element]):
     """Elements by number. Making them is collective.
 
@@ -87,7 +92,7 @@ def condense_elements(
 ) -> Elements:
     """Find the extra moments and S_K of the owned elements that are not `ready`. Collective."""
     domain, slow, ready = plan.domain, plan.slow_modes, ready or {}
-    budget = budget or MemoryBudget(KEPT_FACTORS)
+    budget = budget or MemoryBudget(kept_factors(domain.mesh.dimension))
     with domain.ranks.together():
         fresh = {
             number: Element(domain.space(number), values, budget)

@@ -11,7 +11,7 @@ from lod_hpc.correctors.element import Element, MemoryBudget, interior_bytes
 from lod_hpc.fine.solver import fine_bytes
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.offline.elements import KEPT_FACTORS, add_all_modes
+from lod_hpc.offline.elements import add_all_modes, kept_factors
 from lod_hpc.offline.galerkin import check_indices
 from lod_hpc.offline.plan import Plan
 from lod_hpc.offline.system import solves_directly
@@ -82,7 +82,7 @@ def estimate(plan: Plan) -> float:
     halo = np.count_nonzero(mesh.grown(near, layers - 1)) / len(rims) - 1 if len(rims) else 0
 
     interiors = np.array([interior_bytes(lattice, int(count)) for lattice in mesh.lattices])
-    kept = min(interiors[mesh.lattice_index[own]].sum(), KEPT_FACTORS)
+    kept = min(interiors[mesh.lattice_index[own]].sum(), kept_factors(mesh.dimension))
     shapes = {mesh.shape(element) for element in domain.owned}
     per_node = 8 * (count + 3**mesh.dimension * (mesh.dimension + 1))
     total = INTERPRETER + sum(per_node * s.lattice.size for s in shapes)
