@@ -46,3 +46,18 @@ def test_an_indefinite_matrix_is_an_error():
     pattern, blocks, _ = random_cliques(0, 5, 2)
     with pytest.raises(SolverError, match="not positive definite"):
         Dissection(*pattern).factorise_blocks([-block for block in blocks])
+
+
+@pytest.mark.parametrize("size", [11, 49, 130, 700])
+@pytest.mark.parametrize("width", [1, 4, 7, 12, 29])
+def test_thin_and_thick_fronts_agree_with_dense_algebra(size, width):
+    """The sizes end inside tiles and strips, and the last is left to BLAS."""
+    random, kept = np.random.default_rng(size), 17
+    root = random.standard_normal((size + kept, 9))
+    block, loads = root @ root.T + np.eye(len(root)), random.random((len(root), width))
+    loads[:, : width // 2] = 0
+    pattern = (len(root), np.array([0, len(root)]), np.arange(len(root)), np.zeros((1, 1)))
+    factors, schur = Dissection(*pattern, kept).condense_blocks([block])
+    swept, condensed = factors.forward(loads)
+    solved = factors.backward(swept, np.linalg.solve(schur, condensed))
+    assert np.allclose(block @ solved, loads, rtol=0, atol=1e-10)
