@@ -15,7 +15,7 @@ from reporting import COLOURS, Table, save_figure
 import lod_hpc
 
 METHODS = {"splod": "sp-LOD", "plod": "p-LOD", "adapted": "adapted"}
-BOUNDS = {2: {2: 1.5e-2, 3: 2e-3}, 3: {1: 0.1, 2: 2e-2}}  # by dimension and ℓ
+BOUNDS = {2: {2: 6e-3, 3: 1e-3}, 3: {1: 2e-2}}  # by dimension and ℓ
 
 
 def measure(table: Table, case: datasets.Case, layers: tuple[int, ...], **labels: object) -> None:
@@ -47,7 +47,7 @@ def images(table: Table) -> None:
     panels = [(name, phase) for name, (*_, phases) in datasets.IMAGES.items() for phase in phases]
     figure = Figure(figsize=(13, 3.6), layout="constrained")
     for axes, (name, phase) in zip(figure.subplots(1, 4, sharey=True), panels, strict=True):
-        contrasts = (1e1, 1e2, 1e4, 1e6, 1e8)
+        contrasts = (1e2, 1e4, 1e8)
         for contrast in contrasts:
             measure(
                 table,
@@ -84,7 +84,7 @@ def threshold(table: Table) -> None:
             "Strebelle": datasets.image("Strebelle", "channels", contrast),
         }
         for name, case in cases.items():
-            measure(table, case, (2, 3), field=name, contrast=contrast)
+            measure(table, case, (2,), field=name, contrast=contrast)
 
 
 def rock(table: Table) -> None:
@@ -93,7 +93,7 @@ def rock(table: Table) -> None:
 
 
 def electrode(table: Table) -> None:
-    measure(table, datasets.electrode(48), (1, 2), cells=48)
+    measure(table, datasets.electrode(40), (1,), cells=40)
 
 
 def main(names: list[str]) -> int:

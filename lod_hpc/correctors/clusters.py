@@ -21,7 +21,7 @@ from lod_hpc.support.arrays import Floats, Integers, offsets_of
 from lod_hpc.support.profile import Profile
 
 KEPT_CLUSTERS = 100  # those of about 20 × 20 elements, which the order of the patches stays in
-_LEAST_MEMBERS, _MOST_MEMBERS, _LEAST_RIM = 25, 200, 96  # for sharing to pay
+_LEAST_MEMBERS, _MOST_MEMBERS, _LEAST_RIM = 30, 200, 96  # for sharing to pay
 
 
 def shares_eliminations(dimension: int, members: int, rim: int) -> bool:
