@@ -278,8 +278,10 @@ def conserved(model: CoarseModel, outflow: Floats, totals: Floats) -> Floats:
 
 def _outflow(model: CoarseModel, residuals: Floats, loads: Floats) -> Floats:
     """The residual on a side's lift is the flow through that side. Collective."""
-    totals = model.elements.ranks.sum(model.elements.one @ loads)
-    return conserved(model, model.basis.test(residuals)[1], totals)
+    outflow = model.basis.test(residuals)[1]
+    if model.plan.method != "plod":
+        return outflow
+    return conserved(model, outflow, model.elements.ranks.sum(model.elements.one @ loads))
 
 
 def _estimate_of(estimator: Estimator, iterate: Iterate, size: float, limit: str) -> Estimate:

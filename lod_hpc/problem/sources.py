@@ -1,7 +1,7 @@
 """The source f, as its loads (f, v) on the fine nodal functions of this rank's elements."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeAlias
 
 import firedrake as fd
@@ -91,9 +91,9 @@ def as_source(data: SourceData, polynomials: Polynomials, projected: bool = Fals
         moments = np.reshape(list(integrated("project").values()), (-1, polynomials.count))
     if found and not own:
         return Source(grid, _expression_loads(data, found, grid), is_rough, moments)
-    if isinstance(field, Constant) and field.value == 0:  # as in every upscaling
-        zeros = {lattice: np.zeros(lattice.size) for lattice in grid.mesh.lattices}
-        return Source(grid, {e: zeros[grid.mesh.lattice(e)] for e in grid.owned}, moments=moments)
+    if isinstance(field, Constant) and np.isfinite(field.value):  # equal elements share their load
+        uniform = cache(lambda space: field.value * space.masses)
+        return Source(grid, {e: uniform(polynomials.on(e)) for e in grid.owned}, moments=moments)
     if projected and field.is_fixed:  # so its loads can wait until somebody wants the error
         return Source(grid, lambda: integrated("load"), is_rough, moments)
     return Source(grid, integrated("load"), is_rough, moments)
