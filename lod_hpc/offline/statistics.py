@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lod_hpc.offline.model import CoarseModel
 from lod_hpc.problem.grid import Grid
 from lod_hpc.support.profile import Profile
 
@@ -9,7 +10,7 @@ _PHASES = ("elements", "patches", "coarse_matrix")
 _COUNTS = ("patches_computed", "patches_restored", "patches_kept")
 
 
-def statistics(grid: Grid, profile: Profile) -> dict[str, Any]:
+def statistics(grid: Grid, profile: Profile, model: CoarseModel | None = None) -> dict[str, Any]:
     """Seconds, flops and counts so far, and each rank's share. Collective."""
     ranks = grid.ranks
     mine = {
@@ -21,11 +22,13 @@ def statistics(grid: Grid, profile: Profile) -> dict[str, Any]:
     by_rank, times = ranks.allgather(mine), ranks.allgather(profile.seconds)
     counts = ranks.sum([profile.counts[name] for name in _COUNTS]).astype(int).tolist()
     flops = ranks.sum([profile.flops[phase] for phase in _PHASES]).tolist()
+    solver = ranks.comm.bcast(model and (model.system.kind, model.system.iterations)) or (None, 0)
     return {
         "seconds": {phase: max(rank[phase] for rank in times) for phase in profile.seconds},
         **dict(zip(_COUNTS, counts, strict=True)),
         "peak_memory_bytes": max(rank["peak_memory_bytes"] for rank in by_rank),
         "flops": dict(zip(_PHASES, flops, strict=True)),
+        **dict(zip(("coarse_solver", "coarse_iterations"), solver, strict=True)),
         "by_rank": by_rank,
     }
 

@@ -1,7 +1,7 @@
 """Solving the coarse system, on rank 0 or distributed."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from lod_hpc.algebra.factor_solver import DenseCholesky, FactorSolver
 from lod_hpc.algebra.petsc import LinearSolver, Options
 from lod_hpc.errors import SolverError
 from lod_hpc.offline.basis import Basis
+from lod_hpc.offline.galerkin import check_indices
+from lod_hpc.offline.multigrid import Multigrid
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.support.arrays import Floats
@@ -37,8 +39,13 @@ def holders_of(basis: Basis, coarse_solve: str) -> Partition:
 class CoarseSystem:
     """The Galerkin system with the rows `upper` of its upper triangle on their `holders`.
 
-    `rough` computes the same for the uncorrected starts: a narrow matrix of like spectrum, whose
-    factors precondition CG. Without Dirichlet sides, solutions have mean zero.
+    A distributed one is solved by CG with multigrid. Rank 0 factorises a small one. For a larger
+    one `rough` computes the matrix of the uncorrected starts, which is narrow and of like spectrum,
+    and whose factors precondition CG. Without Dirichlet sides, solutions have mean zero.
+
+    Attributes:
+        kind: "multigrid", "narrow factors", "factors", or "options" for the user's own solver.
+        iterations: the most that a solve to full accuracy has taken.
     """
 
     def __init__(
@@ -52,7 +59,7 @@ class CoarseSystem:
         domain = basis.domain
         self.holders, self._ranks, self._options = holders, domain.ranks, options
         self._scatter = Scatter(holders, np.array(basis.partition.owned, np.int64))
-        self.is_distributed = holders.cuts[1] < basis.size
+        self.is_distributed = holders is basis.partition
         self._comm = self._ranks.public if self.is_distributed else MPI.COMM_SELF
         self._takes_part = self.is_distributed or self._ranks.rank == 0
         self._floats = not domain.boundary.sides
@@ -64,33 +71,38 @@ class CoarseSystem:
         # A stiffer first diagonal entry makes the matrix definite, and `solve` takes it back.
         self._pin = self._ranks.sum(upper.data[0] if self._floats and 0 in holders.owned else 0)
 
-        iterates = not solves_directly(basis.size, domain.mesh.dimension)
-        narrow = rough() if iterates and "pc_type" not in options.given else None
+        is_chosen = "pc_type" in options.given
+        with self._ranks.together():
+            check_indices(basis.size, upper.nnz * (1 + is_chosen))
+        self.kind, self.iterations = "options" if is_chosen else "factors", 0
         self._matrix: Any = None
         self._solver: LinearSolver | FactorSolver
-        self._is_preconditioned = False
-        is_full = upper.nnz > _FULL * basis.size**2 / 2
         self._upper = upper
         if 0 in holders.owned:
             upper.data[0] += self._pin
+        narrow = multigrid = None
+        if self.is_distributed and not is_chosen:
+            self.kind, multigrid = "multigrid", Multigrid(basis, upper)
+        elif not (is_chosen or solves_directly(basis.size, domain.mesh.dimension)):
+            self.kind, narrow = "narrow factors", rough()
+        is_full = self.kind == "factors" and upper.nnz > _FULL * basis.size**2 / 2
         with self._alone():
-            if is_full and narrow is None and not (self.is_distributed or options.given):
+            if is_full and not options.given:
                 self._solver = FactorSolver(options.prefix)
                 self._solver.use(basis.size, DenseCholesky(upper))
             elif self._takes_part:
                 # PETSc's copy is the only one that is kept.
                 self._matrix, self._upper = self._petsc_matrix(upper), csr_array(upper.shape)
-                self._start_solver(None if narrow is None else self._preconditioning(narrow))
+                if multigrid:
+                    multigrid.start(self._matrix)
+                self._start_solver(None if narrow is None else self._shifted(narrow), multigrid)
         if self._floats:
             first = np.equal(holders.owned, 0)[:, None]
             self._responses = self._solve_pinned(np.hstack([self._one, first]))
 
     def solve(self, loads: Floats, roughly: bool = False) -> Floats:
         """The solutions for the coarse vectors `loads`, to a few digits if `roughly`."""
-        with ExitStack() as stack:
-            if roughly and self._is_preconditioned and isinstance(self._solver, LinearSolver):
-                stack.enter_context(self._solver.loosened(_ROUGH_TOLERANCE))
-            solutions = self._solve_pinned(self._scatter.add(loads))
+        solutions = self._solve_pinned(self._scatter.add(loads), roughly)
         if self._floats:
             # Add the responses to a uniform source and to a force at the pin, so that the mean is
             # zero and the pin's own force is cancelled.
@@ -111,30 +123,41 @@ class CoarseSystem:
             upper.data[0] -= self._pin
         return upper
 
-    def _solve_pinned(self, loads: Floats) -> Floats:
+    def _solve_pinned(self, loads: Floats, roughly: bool = False) -> Floats:
         solutions = loads
         with self._alone():
             if self._takes_part:
                 try:
-                    solutions = self._solver.solve(loads)
+                    solutions = self._apply_solver(loads, roughly)
                 except SolverError:
-                    if self._options.given or not self._is_preconditioned:
+                    if self._options.given or self.kind == "factors":
                         raise
-                    # At high contrast the starts can be too far from the basis for CG.
-                    self._start_solver(None)
+                    # At high contrast the preconditioner can be too far from the matrix for CG.
+                    self.kind, self.iterations = "factors", 0
+                    self._start_solver()
                     solutions = self._solver.solve(loads)
         return solutions
 
-    def _start_solver(self, preconditioning: Any) -> None:
-        self._is_preconditioned = preconditioning is not None
+    def _apply_solver(self, loads: Floats, roughly: bool) -> Floats:
+        solver = self._solver
+        if not isinstance(solver, LinearSolver) or solver.is_direct:
+            return solver.solve(loads)
+        if roughly and self.kind != "options":
+            with solver.loosened(_ROUGH_TOLERANCE):
+                return solver.solve(loads)
+        solutions, steps = zip(*map(solver.iterate, loads.T), strict=True)
+        self.iterations = max(self.iterations, *steps)
+        return np.column_stack(solutions)
+
+    def _start_solver(self, narrow: Any = None, cycle: Multigrid | None = None) -> None:
         matrix = self._matrix
-        if "pc_type" in self._options.given:
+        if self.kind == "options":
             matrix = matrix.convert("aij", PETSc.Mat())  # which all preconditioners take
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        defaults = _ITERATIVE if self._is_preconditioned else {}
-        self._solver = LinearSolver(matrix, self._options, defaults, preconditioning)
+        defaults = {} if self.kind in ("factors", "options") else _ITERATIVE
+        self._solver = LinearSolver(matrix, self._options, defaults, narrow, cycle=cycle)
 
-    def _preconditioning(self, narrow: csr_array) -> Any:
+    def _shifted(self, narrow: csr_array) -> Any:
         """The narrow matrix, shifted by as much as localisation stiffens the function 1."""
         if 0 in self.holders.owned:
             narrow.data[0] += self._pin
