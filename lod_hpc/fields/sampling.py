@@ -1,7 +1,9 @@
 """Functions on the domain, as values at points of the coarse elements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import tee
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from lod_hpc.geometry.shape import TIE
 from lod_hpc.support.arrays import AXES, Floats, Integers, describe_point, offsets_of
 
 PointsOf = Callable[[int], Floats]
+Windows = Iterable[Sequence[slice]]
 
 
 class Field(ABC):
@@ -76,12 +79,21 @@ class Distributed(Field):
 
 
 class Gridded(Field):
-    """Cell values laid over the bounding box. On a box they must fit the fine grid."""
+    """Cell values laid over the bounding box. On a box they must fit the fine grid.
+
+    `read` gives the values in each of some windows, where this rank cannot read them alone.
+    """
 
     is_cellwise = True
 
-    def __init__(self, grid: GridField, mesh: CoarseMesh, must_fit: bool = True) -> None:
-        self._grid, self._must_fit = grid, must_fit
+    def __init__(
+        self,
+        grid: GridField,
+        mesh: CoarseMesh,
+        must_fit: bool = True,
+        read: Callable[[Windows], Iterator[Floats]] | None = None,
+    ) -> None:
+        self._grid, self._must_fit, self._read = grid, must_fit, read or partial(map, grid.read)
         if isinstance(mesh, BoxMesh) and must_fit:
             check_fit(grid, mesh.fine)
             steps = np.array(mesh.fine) // grid.shape
@@ -98,10 +110,12 @@ class Gridded(Field):
         self._planes = [(along[1:] - TIE * np.diff(along))[:-1] for along in planes]
 
     def sample(self, elements: Sequence[int], points_of: PointsOf) -> Iterator[Floats]:
-        for index in range(len(elements)):
-            cells = self._cells(points_of(index))
-            window = self._grid.read([slice(along.min(), along.max() + 1) for along in cells])
-            yield window[tuple(along - along.min() for along in cells[::-1])]
+        located, again = tee(self._cells(points_of(index)) for index in range(len(elements)))
+        windows = self._read([slice(a.min(), a.max() + 1) for a in cells] for cells in located)
+        return (
+            window[tuple(along - along.min() for along in cells[::-1])]
+            for window, cells in zip(windows, again, strict=True)
+        )
 
     def at_centres(self, mesh: CoarseMesh, elements: Sequence[int]) -> Iterator[Floats]:
         if not (self._must_fit and isinstance(mesh, BoxMesh) and mesh.fine == self._grid.shape):
@@ -110,7 +124,7 @@ class Gridded(Field):
             [slice(cuts[i], cuts[i + 1]) for cuts, i in zip(mesh.cuts, index, strict=True)]
             for index in mesh.index[np.array(elements, np.int64)]
         )
-        return (self._grid.read(cells).reshape(-1, *self._grid.value_shape) for cells in windows)
+        return (values.reshape(-1, *self._grid.value_shape) for values in self._read(windows))
 
     def describe_place(self, point: Floats) -> str:
         pairs = zip(self._grid.axes, self._cells(point[None]), strict=True)

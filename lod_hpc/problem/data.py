@@ -1,7 +1,8 @@
 """Data in any of the forms that users give, as values at points of the coarse elements."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -16,7 +17,8 @@ from lod_hpc.fields.formula import Formula
 from lod_hpc.fields.generators import PAPER_COEFFICIENTS, paper_coefficient
 from lod_hpc.fields.grid import GridField
 from lod_hpc.fields.regions import Regions
-from lod_hpc.fields.sampling import Constant, Distributed, Field, Gridded, Pointwise
+from lod_hpc.fields.root_grid import RootGrid
+from lod_hpc.fields.sampling import Constant, Distributed, Field, Gridded, Pointwise, Windows
 from lod_hpc.files import is_data_file, read_field
 from lod_hpc.forms.expressions import CoordinateExpression, evaluate_on_mesh, mesh_of, needs_mesh
 from lod_hpc.geometry.mesh import CoarseMesh
@@ -60,6 +62,8 @@ def as_field(data: Data, name: str, grid: Grid) -> Field:
         return data
     if isinstance(data, Real | np.ndarray):
         return Constant(float(data))
+    if isinstance(data, RootGrid):
+        return Gridded(data, mesh, read=partial(_scattered, data, grid.ranks))
     if isinstance(data, GridField):
         return Gridded(data, mesh)
     if isinstance(data, Mapping):
@@ -81,6 +85,14 @@ def as_field(data: Data, name: str, grid: Grid) -> Field:
 def on_fine_mesh(data: object, grid: Grid) -> Match | None:
     """The match of `data`'s mesh, if it holds Functions and they live on the fine mesh."""
     return match(grid, mesh_of(data)) if isinstance(data, Expr) and needs_mesh(data) else None
+
+
+def _scattered(values: RootGrid, ranks: Ranks, windows: Windows) -> Iterator[Floats]:
+    """The values in this rank's `windows`, which rank 0 sends. Collective."""
+    asked = ranks.exchange({0: list(windows)})
+    with ranks.together():
+        replies = {rank: list(map(values.read, wanted)) for rank, wanted in asked.items()}
+    return iter(ranks.exchange(replies)[0])
 
 
 def _expression_field(expression: Expr, grid: Grid) -> Field:
