@@ -419,7 +419,7 @@ class MultiscaleSpace:
 
     def statistics(self) -> dict[str, Any]:
         """Seconds and flops by phase, the patches computed and restored, and each rank's share."""
-        return statistics(self._domain.grid, self._profile)
+        return statistics(self._domain.grid, self._profile, self._builder.model)
 
     @property
     def parameters(self) -> dict[str, Any]:

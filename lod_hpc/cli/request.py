@@ -182,7 +182,9 @@ class Request:
             return text
         if not is_data_file(text):
             return Formula(text, timed)
-        grid = read_field(text, dimension=self._named_dimension(), comm=MPI.COMM_WORLD, **options)
+        grid = read_field(
+            text, dimension=self._named_dimension(), comm=MPI.COMM_WORLD, on_root=True, **options
+        )
         self.notices += grid.notices
         return grid
 

@@ -112,6 +112,11 @@ class GridField:
         )
 
     @property
+    def is_in_memory(self) -> bool:
+        """Whether all values are held, rather than read from a file by window."""
+        return all(type(array) is np.ndarray for array in self._components)
+
+    @property
     def kind(self) -> str:
         """What a cell holds: `scalar`, `diagonal` or `matrix`."""
         return ("scalar", "diagonal", "matrix")[len(self.value_shape)]

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import GridField
+from lod_hpc.fields.root_grid import RootGrid
 from lod_hpc.files import options as parsers
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.conversion import PhasesAndFloor
@@ -31,6 +32,7 @@ def read_field(
     window: Window | None = None,
     dimension: int | None = None,
     comm: Any = None,
+    on_root: bool = False,
 ) -> GridField:
     """Read the cell values in a file. docs/files.md describes the formats.
 
@@ -49,6 +51,8 @@ def read_field(
         comm: the ranks that make this call together. Text is then parsed on the first and sent
             to the others. By default each rank reads for itself, so ranks may name different
             files. Binary files are read by window.
+        on_root: what cannot be read by window stays on the first rank of `comm`. A space on the
+            same ranks then sends each its part, and only the first can call `read`.
 
     Raises:
         InputError: on every rank. Damage deep in a binary file, or a label there with no
@@ -85,7 +89,13 @@ def read_field(
 
     from mpi4py.util import pkl5  # Its messages may exceed 2 GB.
 
-    outcome = pkl5.Intracomm(comm).bcast(_attempt(parse_if_text) if comm.rank == 0 else None)
+    def keep_if_whole() -> GridField | None:
+        opened = parse_if_text() or open_binary()
+        return RootGrid(opened) if opened.is_in_memory else None
+
+    first = None if comm.rank else _attempt(keep_if_whole if on_root else parse_if_text)
+    sent = pkl5.Intracomm(comm).bcast(first)
+    outcome = sent if comm.rank else first
     if outcome is None:
         outcome = _attempt(open_binary)
         errors = comm.allgather(outcome if isinstance(outcome, InputError) else None)

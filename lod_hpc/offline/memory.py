@@ -23,7 +23,7 @@ from lod_hpc.support.limits import free_memory
 _ADAPTED_GROWTH = 1.3  # moments per element over those of sp-LOD, where too little is at stake
 _SAMPLES, _SAMPLED_BYTES = 48, 150e6  # the elements that are tried, if more than this is
 _ENTRY = 12  # bytes of an entry of a sparse matrix
-_ORDER, _TOPOLOGY = 80, 1000  # what every rank needs for each element of a box, and of a mesh
+_ORDER, _TOPOLOGY = 150, 1000  # what every rank needs for each element of a box, and of a mesh
 _COUNTS: WeakKeyDictionary[object, dict[object, Floats]] = WeakKeyDictionary()
 
 
@@ -151,6 +151,6 @@ def _coarse_bytes(plan: Plan) -> float:
     mesh, own = domain.mesh, matrix_entries(plan).sum()
     size, entries = _moments(plan) * mesh.size, domain.ranks.sum(own)
     factors = 8 * min(size**2, 12 * entries) if solves_directly(size, mesh.dimension) else 0
-    if plan.coarse_solve == "distributed" and domain.ranks.size > 1:
-        return 3 * _ENTRY * own + factors / domain.ranks.size
+    if plan.coarse_solve == "distributed":  # and multigrid factorises groups of elements
+        return 3 * _ENTRY * own + 2e4 * len(domain.owned)
     return _ENTRY * 1.5 * own if domain.ranks.rank else 2 * _ENTRY * entries + factors

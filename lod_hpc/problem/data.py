@@ -46,7 +46,7 @@ Data: TypeAlias = (
 def read_data(data: Data, name: str, ranks: Ranks, dimension: int | None = None) -> Data:
     """`data`, with files and arrays turned into a GridField."""
     if isinstance(data, os.PathLike) or (isinstance(data, str) and is_data_file(data)):
-        return read_field(data, dimension=dimension, comm=ranks.comm)
+        return read_field(data, dimension=dimension, comm=ranks.comm, on_root=True)
     if isinstance(data, list | tuple | np.ndarray) and getattr(data, "shape", None) != ():
         return GridField.from_array(data, f"the {name}'s array", dimension)
     if isinstance(data, Mapping) and {"kx", "ky", "kz"} & set(data):

@@ -13,6 +13,7 @@ from lod_hpc.geometry.boundary import Boundary
 from lod_hpc.offline import meshing, planning
 from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.elements import KEPT_FACTORS, Elements, share_equal
+from lod_hpc.offline.galerkin import check_indices
 from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.plan import Parameters, Plan, layers_of
 from lod_hpc.offline.stage import coarse_system
@@ -95,6 +96,7 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
         data, columns, lengths = (
             file.run(f"matrix_{n}", held)[0] for n in ("values", "columns", "lengths")
         )
+        check_indices(basis.size, len(data))
         offsets = offsets_of(lengths).astype(columns.dtype)
         upper = csr_array((data, columns, offsets), (len(lengths), basis.size))
     system = coarse_system(plan, basis, upper)

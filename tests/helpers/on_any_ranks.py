@@ -1,16 +1,18 @@
 """Prints results that must not depend on the ranks, and writes into the current folder."""
 
 import json
+import pickle
 import warnings
 
 import firedrake as fd
 import numpy as np
+from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from problems import channels, rough
 
 import lod_hpc
 from lod_hpc import Box, MultiscaleSpace
-from lod_hpc.offline import system
+from lod_hpc.offline import multigrid, system
 
 warnings.filterwarnings("ignore", "the estimated error is", lod_hpc.LodWarning)
 POINTS = np.random.default_rng(0).random((4, 2))
@@ -54,27 +56,23 @@ def results():
     space.save("space.h5")
 
     small = rough((12, 12))
+    alone = MultiscaleSpace(Box(1), small, None, 1, 1, coarse_solve="distributed")
     yield (
         "one element",
-        facts(MultiscaleSpace(Box(1), small, None, 1, 1).solve("exp(x)", dirichlet="y")),
+        facts(alone.solve("exp(x)", dirichlet="y")),
     )
     saddle = MultiscaleSpace(Box(3), small, None, 1, 1, patch_solver="saddle", **mixed)
     yield "saddle", facts(saddle.solve("x", **data))
-    for limit in (True, False):
-        system.solves_directly = lambda *_, limit=limit: limit
-        for sides in ("all", []):
-            space = MultiscaleSpace(
-                Box(4),
-                rough((20, 20)),
-                None,
-                1,
-                1,
-                dirichlet_sides=sides,
-                coarse_solve="distributed",
-            )
-            solution = space.solve("x - y", projected_load=True)
-            yield f"distributed {limit} {sides}", [solution.energy, *solution.at(POINTS)]
+    multigrid._GROUPS[2] = (6, 1)  # so that there are several
+    for sides in ("all", []):
+        space = MultiscaleSpace(
+            Box(4), rough((20, 20)), None, 1, 1, dirichlet_sides=sides, coarse_solve="distributed"
+        )
+        solution = space.solve("x - y", projected_load=True)
+        assert space.statistics()["coarse_solver"] == "multigrid"
+        yield f"distributed {sides}", [solution.energy, *solution.at(POINTS)]
     space.save("distributed.h5")
+    system.solves_directly = lambda *_: False
     loaded = MultiscaleSpace.load("distributed.h5", coarse_solve="root")
     yield "loaded", loaded.solve("x - y").at(POINTS)
     system.solves_directly = lambda *_: True
@@ -88,6 +86,29 @@ def results():
     yield "hierarchy", [*facts(solution), fd.assemble(solution.function * x * fd.dx)]
     on_own_mesh = saddle.solve(1).function
     yield "function", [fd.assemble(on_own_mesh * fd.dx), fd.assemble(on_own_mesh * fd.ds(2))]
+    yield from on_parts()
+
+
+def on_parts():
+    """What rank 0 must not hold or send whole."""
+    comm, values = MPI.COMM_WORLD, rough((12, 24))
+    if comm.rank == 0:
+        np.savetxt("k.txt", values)
+    comm.Barrier()
+    field = lod_hpc.read_field("k.txt", comm=comm, on_root=True)
+    assert comm.rank == 0 or len(pickle.dumps(vars(field))) < values.nbytes / 2
+    for fine in (None, (48, 24)):
+        space = MultiscaleSpace(Box((4, 2), (2, 1), fine), "k.txt", None, 1, 1)
+        assert space.differences(coefficient=values) == []
+        yield f"scattered {fine}", [space.solve(field).energy]
+
+    for counts in ((64,), (12, 20), (8, 6, 6)):
+        edges = [np.linspace(0, 1, count + 1) ** 1.5 for count in counts]
+        solution = MultiscaleSpace(Box(2, edges=edges), 1, method="fine").interpolate("exp(x)")
+        function = solution.function
+        assert (get_level(function.function_space().mesh())[0] is None) == (comm.size == 1)
+        measures = (fd.dx, fd.ds(1), fd.ds(2), fd.ds(2 * len(counts)))
+        yield f"refined {counts}", [fd.assemble(function * measure) for measure in measures]
 
 
 def failures():

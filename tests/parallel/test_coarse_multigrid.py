@@ -1,0 +1,47 @@
+"""The solver of a distributed coarse system, against factors."""
+
+import numpy as np
+import pytest
+from problems import channels, rough
+
+from lod_hpc import Box, InputError, MultiscaleSpace
+from lod_hpc.offline import galerkin, multigrid, system
+from lod_hpc.offline.stage import coarse_system
+
+
+@pytest.mark.parametrize(
+    ("method", "values", "sides"),
+    [
+        ("splod", rough((48, 48)), "all"),
+        ("splod", channels(48, 1e6), "xmin"),
+        ("adapted", channels(48, 1e6), []),
+        ("plod", rough((12, 12, 12)), []),
+        ("splod", rough(400), "xmax"),
+    ],
+)
+def test_multigrid_finds_the_solution_in_few_steps(monkeypatch, method, values, sides):
+    monkeypatch.setitem(multigrid._GROUPS, values.ndim, (40, 2))
+    box, options = Box(len(values) // 4), {"dirichlet_sides": sides, "coarse_solve": "distributed"}
+    space = MultiscaleSpace(box, values, None, 1, 1, method, **options)
+    solution, found = space.solve("x - 0.5", projected_load=True), space.statistics()
+    assert found["coarse_solver"] == "multigrid" and 0 < found["coarse_iterations"] < 100
+    options["coarse_solve"] = "root"
+    direct = MultiscaleSpace(box, values, None, 1, 1, method, **options)
+    assert solution.errors(direct.solve("x - 0.5", projected_load=True)).energy < 1e-6
+    assert direct.statistics()["coarse_solver"] == "factors"
+
+
+def test_multigrid_that_fails_gives_way_to_factors_and_says_so(monkeypatch):
+    expected = MultiscaleSpace(Box(4), rough((16, 16)), None, 1, 1).solve(1).energy
+    monkeypatch.setitem(system._ITERATIVE, "ksp_max_it", 1)
+    space = MultiscaleSpace(Box(4), rough((16, 16)), None, 1, 1, coarse_solve="distributed")
+    assert np.isclose(space.solve(1).energy, expected, rtol=1e-12, atol=0)
+    assert space.statistics()["coarse_solver"] == "factors"
+
+
+def test_a_matrix_beyond_the_indices_is_refused_before_petsc_gets_it(monkeypatch):
+    model = MultiscaleSpace(Box(4), 1, 4, 1, 1)._model()
+    upper = model.system.upper()
+    monkeypatch.setattr(galerkin, "_MOST_INDICES", upper.nnz - 1)
+    with pytest.raises(InputError, match="32-bit"):
+        coarse_system(model.plan, model.basis, upper)
