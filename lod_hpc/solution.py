@@ -19,7 +19,7 @@ _CURES = {
     "oversampling": "Give a --tolerance, or use a larger --oversampling or --method adapted.",
     "resolution": "Give a --tolerance, or use a larger --degree or more coarse elements.",
     "iterations": "Give a --tolerance, or change the options that start with reference_.",
-    "round-off": "Lower the coefficient's contrast with a floor.",
+    "round-off": "Use --method fine, or lower the coefficient's contrast with a floor.",
 }
 
 

@@ -123,7 +123,7 @@ class Factors:
         if failed:
             raise SolverError(
                 "a local matrix is not positive definite in double precision. Lower the "
-                "coefficient's contrast with a floor, or use more fine cells per coarse edge."
+                "coefficient's contrast with a floor, or use --method fine or larger elements."
             )
         self._dissection, self._factor, self._address = dissection, factor, factor.ctypes.data
         self.size, self.entries = dissection.size, len(factor)

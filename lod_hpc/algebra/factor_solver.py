@@ -1,6 +1,6 @@
 """Factorisations of our own, plugged into PETSc as Python preconditioners."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 from firedrake.petsc import PETSc
 from scipy.linalg import blas, lapack
@@ -28,7 +28,7 @@ class DenseCholesky:
         if failed:
             raise SolverError(
                 "the coarse matrix is not positive definite in double precision. Lower the "
-                "coefficient's contrast with a floor, or use the adapted method."
+                "coefficient's contrast with a floor, or use the adapted or the fine method."
             )
 
     def solve(self, loads: Floats) -> Floats:
@@ -73,8 +73,8 @@ class _Preconditioner:
 
     factors: Factors
 
-    def apply(self, pc: Any, load: Any, solution: Any) -> None:
+    def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         solution.array_w[:] = self.factors.solve(load.array_r[:, None])[:, 0]
 
-    def matApply(self, pc: Any, loads: Any, solutions: Any) -> None:
+    def matApply(self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
         solutions.getDenseArray()[:] = self.factors.solve(loads.getDenseArray(readonly=True))

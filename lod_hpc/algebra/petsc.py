@@ -99,10 +99,10 @@ class LinearSolver:
 
     def __init__(
         self,
-        matrix: Any,
+        matrix: PETSc.Mat,
         options: Options,
         defaults: Mapping[str, Any] | None = None,
-        preconditioning: Any = None,
+        preconditioning: PETSc.Mat | None = None,
         definite: bool = True,
         cycle: Product | None = None,
     ) -> None:
@@ -211,7 +211,7 @@ def shell_matrix(product: Product, sizes: tuple[int, int], comm: MPI.Intracomm) 
     return PETSc.Mat().createPython((sizes, sizes), _Shell(product), comm).setUp()
 
 
-def solve_block(ksp: Any, loads: Floats) -> Floats:
+def solve_block(ksp: PETSc.KSP, loads: Floats) -> Floats:
     """Solve for all columns of `loads` [row, column] at once."""
     given, solved = np.asfortranarray(loads), np.empty(loads.shape, order="F")
     sizes = (ksp.getOperators()[0].getSizes()[0], (None, loads.shape[1]))
@@ -223,7 +223,7 @@ def solve_block(ksp: Any, loads: Floats) -> Floats:
     return solved
 
 
-def check_convergence(ksp: Any) -> None:
+def check_convergence(ksp: PETSc.KSP) -> None:
     """A solver that did not converge is an error."""
     if (reason := ksp.getConvergedReason()) < 0:
         prefix = ksp.getOptionsPrefix()
@@ -233,7 +233,7 @@ def check_convergence(ksp: Any) -> None:
         )
 
 
-def sequential_matrix(matrix: csr_array) -> Any:
+def sequential_matrix(matrix: csr_array) -> PETSc.Mat:
     """A symmetric SciPy matrix as PETSc's."""
     matrix.sum_duplicates()
     arrays = (

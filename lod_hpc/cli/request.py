@@ -3,7 +3,7 @@
 import argparse
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,9 @@ from lod_hpc.fields.grid import GridField
 from lod_hpc.files import is_data_file, read_field
 from lod_hpc.geometry.box import Box
 from lod_hpc.offline import defaults
+
+if TYPE_CHECKING:
+    from lod_hpc.problem.sources import SourceData
 
 _REGION_VALUES = re.compile(r"[^=,<>!()]+=[^=,]+(,[^=,<>!()]+=[^=,]+)*")
 
@@ -94,7 +97,7 @@ class Request:
             **shared,
         )
 
-    def sources(self, dimension: int) -> list[tuple[str, Any]]:
+    def sources(self, dimension: int) -> list[tuple[str, "SourceData"]]:
         """The text of each source, and the source."""
         default = defaults.source(dimension)
         if not self._sources and (self.conditions["wells"] or self.has_boundary_data):
@@ -106,7 +109,7 @@ class Request:
             )
         return self._sources or [(default, default)]
 
-    def sources_in(self, space: "lod_hpc.MultiscaleSpace") -> list[tuple[str, Any]]:
+    def sources_in(self, space: "lod_hpc.MultiscaleSpace") -> list[tuple[str, "SourceData"]]:
         """The same for a steady problem. Zeros of A confine the default source, or displace it."""
         domain = space.plan.domain
         is_as_given = self.arguments.projected_load or (

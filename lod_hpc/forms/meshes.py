@@ -17,7 +17,7 @@ def firedrake_mesh(
     vertices: Floats,
     comm: Any = fd.COMM_SELF,
     sides: Mapping[int, Integers] | None = None,
-) -> Any:
+) -> fd.MeshGeometry:
     """A mesh of the cells that rank 0 gives. `sides` has the facets' vertices for each marker."""
     plex = plex_from_cell_list(cell.dimension, cells[:, cell.plex_order], vertices, comm)
     plex.createLabel("Face Sets")

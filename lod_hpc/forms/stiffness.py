@@ -20,7 +20,7 @@ from lod_hpc.geometry.shape import Shape
 from lod_hpc.support.arrays import Floats, Integers, positions_in
 
 
-def numbered_mesh(cell: Cell, cells: Integers, dimension: int) -> Any:
+def numbered_mesh(cell: Cell, cells: Integers, dimension: int) -> fd.MeshGeometry:
     """A mesh on this rank alone whose coordinates are its nodes' numbers, to tell their order."""
     numbers = np.arange(cells.max() + 1.0)
     return firedrake_mesh(cell, cells, np.repeat(numbers[:, None], dimension, axis=1))
@@ -29,7 +29,7 @@ def numbered_mesh(cell: Cell, cells: Integers, dimension: int) -> Any:
 class Forms:
     """Assembly on a `numbered_mesh` of `cells`, or a submesh of it, in our own numbering."""
 
-    def __init__(self, mesh: Any, cells: Integers) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, cells: Integers) -> None:
         self.mesh, self._space = mesh, fd.FunctionSpace(mesh, "CG", 1)
         numbers = mesh.coordinates.dat.data_ro
         self.nodes = np.rint(numbers.reshape(len(numbers), -1)[:, 0]).astype(np.int64)
@@ -81,7 +81,7 @@ class Forms:
         assembler, weights = self._weights[degree]
         return assembler.assemble(tensor=weights).dat.data_ro.copy()
 
-    def _quadrature_space(self, degree: int) -> Any:
+    def _quadrature_space(self, degree: int) -> WithGeometry:
         if self.mesh.ufl_cell().cellname == "hexahedron":
             # Firedrake has no quadrature element here, but this one's nodes are the Gauss points.
             return fd.FunctionSpace(self.mesh, "DQ", degree // 2, variant="spectral")

@@ -23,7 +23,7 @@ from lod_hpc.support.arrays import Floats
 _FROM_BELOW = 0.85  # the estimate comes from below, and is within a tenth
 _EXACT = 1e-11  # an error below this is round-off at any contrast
 _HIGHEST_CONTRAST = 2e15  # from here on a poor conductor is lost in the last bit of a good one
-_CURE = "Lower the coefficient's contrast with a floor, or give a phase that is sealed the value 0."
+_CURE = "Use --method fine, lower the contrast with a floor, or give a sealed phase the value 0."
 
 
 @dataclass(eq=False)

@@ -91,7 +91,7 @@ class Ranks:
         except np.linalg.LinAlgError as error:
             failure = SolverError(
                 f"a local problem cannot be solved in double precision ({error}). Lower the "
-                "coefficient's contrast with a floor."
+                "coefficient's contrast with a floor, or use --method fine."
             )
         except Exception as error:
             failure = error
