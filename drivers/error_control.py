@@ -93,7 +93,9 @@ def effective(table: Table) -> None:
             f"{name} {phase} 1e6": (1, datasets.image(name, phase, 1e6)[1]) for phase in phases
         }
     for name, (size, coefficient) in cases.items():
-        found = lod_hpc.upscale(MultiscaleSpace(Box(size=size), coefficient, build=False))
+        space = MultiscaleSpace(Box(size=size), coefficient, build=False)
+        # With no method named, upscale would take the fine one.
+        found = lod_hpc.upscale(space.vary(method=space.method, build=False))
         for axis, value, fine in zip("xy", found.values, found.reference(), strict=True):
             table.add(
                 problem=name,
