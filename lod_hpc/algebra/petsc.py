@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from petsctools import flatten_parameters
 from scipy.sparse import csr_array
 
@@ -206,7 +205,7 @@ class _Shell:
     apply = mult
 
 
-def shell_matrix(product: Product, sizes: tuple[int, int], comm: MPI.Intracomm) -> PETSc.Mat:
+def shell_matrix(product: Product, sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Mat:
     """A square matrix without entries. `sizes` are this rank's rows, and all."""
     return PETSc.Mat().createPython((sizes, sizes), _Shell(product), comm).setUp()
 

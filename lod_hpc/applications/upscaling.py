@@ -89,7 +89,9 @@ def upscale(
     values = scales * [solution.energy for solution in solutions]
     harmonic, arithmetic = (means[chosen] for means in _means(domain, float(lengths.prod())))
     found = Effective(
-        *map(_plain, (values, harmonic, arithmetic)),
+        _plain(values),
+        _plain(harmonic),
+        _plain(arithmetic),
         tuple(solutions),
         tuple(mesh.axis_names[axis] for axis in chosen),
         gap_causes=(None,) * len(chosen),

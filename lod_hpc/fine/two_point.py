@@ -103,8 +103,8 @@ class TwoPoint:
         theirs = []
         for first, counts in zip(firsts, map(self._counts, neighbours.tolist()), strict=True):
             places = np.arange(prod(counts)).reshape(counts, order="F")
-            theirs.append(int(first) + places.take(0, axis))
-        here = join([self._numbers(element).take(-1, axis) for element in elements], np.int64)
+            theirs.append(int(first) + places.take([0], axis))
+        here = join([self._numbers(element).take([-1], axis) for element in elements], np.int64)
         there, halves = join(theirs, np.int64), self._all_halves(axis)
         far = Scatter(self._partition, there).gather(halves)
         return Links(here, there, _in_series(halves[here - self._partition.owned.start], far))

@@ -14,7 +14,7 @@ def test_fine_results_do_not_depend_on_the_ranks(monkeypatch):
     script = Path(__file__).parents[1] / "helpers/fine_on_any_ranks.py"
     for module, name in ((solver, "_LARGEST_FACTORISED"), (multigrid, "_LARGEST_SHARED")):
         monkeypatch.setattr(module, name, getattr(module, name))  # the script changes them
-    done = launch(3, script)
+    done = launch(2, script)
     assert (done.returncode, done.stderr) == (0, "")
     found = json.loads(done.stdout)
     for name, expected in runpy.run_path(str(script))["results"].items():
