@@ -195,6 +195,8 @@ class Task:
                 energies.append((kinetic + pencil.stiffness.gram([motion.function(time, y)])) / 2)
         stepper.destroy()
         table = record.table(len(self.probes))
+        if len(self.probes):  # u_H has the local response to a well from the first instant on
+            table[0, 1:] = self._starts[0].at(self.probes)
         result = Evolution(
             times,
             tuple(frames),

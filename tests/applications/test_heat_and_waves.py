@@ -44,6 +44,13 @@ def test_one_huge_step_of_heat_reaches_the_steady_state(line):
     assert result.frames[0].errors("x * (1 - x)").energy < 1e-5
 
 
+def test_a_probe_at_a_well_starts_from_the_initial_value(square):
+    result = heat(
+        square, initial=7, dirichlet=7, wells={(0.3, 0.3): 1}, end=1, steps=2, probes=(0.3, 0.3)
+    )
+    assert result.probe_values[0, 0] == pytest.approx(7) and result.probe_values[-1, 0] > 7.1
+
+
 def test_a_wave_keeps_its_energy_with_any_step(line):
     result = wave(line, initial="sin(pi*x)", velocity="sin(2*pi*x)", end=50, steps=20, frames=4)
     assert result.energies == pytest.approx((np.pi**2 + 1) / 4, rel=1e-6)
