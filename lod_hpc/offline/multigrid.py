@@ -137,7 +137,7 @@ def _slow(element: Element, block: Floats) -> Floats:
         ratios, functions = eigh(loose, block, check_finite=False)
     except np.linalg.LinAlgError:  # at an extreme contrast
         ratios = np.zeros(0)
-    if (count := min(np.count_nonzero(ratios < _SLOW), rim)) < 2:
+    if (count := min(int((ratios < _SLOW).sum()), rim)) < 2:
         return element.moments.sum(axis=1, keepdims=True)
     values = rims @ functions[:, :count]
     nodes = qr(values.T * np.sqrt(energy.diagonal()[:rim]), mode="r", pivoting=True)[1][:count]

@@ -22,7 +22,9 @@ def run_examples(page):
         elif language == "toml":
             Path(text.split()[1]).write_text(text)
         elif language == "sh":
-            _run_shell(text.replace("\\\n", " ").replace("./run pytest", "").replace("./run ", ""))
+            _run_shell(
+                text.replace("\\\n", " ").replace("./run pytest -n 2", "").replace("./run ", "")
+            )
 
 
 def _run_shell(script):
