@@ -15,7 +15,8 @@ from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.problem.domain import Domain
 from lod_hpc.solution import Solution
 from lod_hpc.space import MultiscaleSpace
-from lod_hpc.support.arrays import AXES, Floats
+from lod_hpc.support.arrays import Floats
+from lod_hpc.support.choices import AXES
 
 _TOLERANCE = 1e-5  # in energy, so the values have ten digits
 _ROUND_OFF = 1e-14  # of a sum of energies

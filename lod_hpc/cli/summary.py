@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from lod_hpc.support.arrays import AXES
+from lod_hpc.support.choices import AXES
 
 Line = tuple[str, str]
 Report = dict[str, Any]

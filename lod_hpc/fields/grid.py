@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lod_hpc.errors import InputError
-from lod_hpc.support.arrays import AXES, Floats, describe_shape
+from lod_hpc.support.arrays import Floats, describe_shape
+from lod_hpc.support.choices import AXES
 
 COMPONENT_NAMES = ("kx", "ky", "kz")
 

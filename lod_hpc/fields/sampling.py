@@ -13,7 +13,8 @@ from lod_hpc.geometry.box import check_fit
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.shape import TIE
-from lod_hpc.support.arrays import AXES, Floats, Integers, describe_point, offsets_of
+from lod_hpc.support.arrays import Floats, Integers, describe_point, offsets_of
+from lod_hpc.support.choices import AXES
 
 PointsOf = Callable[[int], Floats]
 Windows = Iterable[Sequence[slice]]

@@ -9,7 +9,8 @@ import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import Sliceable
-from lod_hpc.support.arrays import AXES, Floats, Integers
+from lod_hpc.support.arrays import Floats, Integers
+from lod_hpc.support.choices import AXES
 
 # Coordinates in text are rounded. Edges this near to even ones, in cells, are even.
 ROUNDING = 1e-4

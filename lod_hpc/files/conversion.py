@@ -6,7 +6,8 @@ import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.files.options import PhaseTable
-from lod_hpc.support.arrays import AXES, Floats, Integers
+from lod_hpc.support.arrays import Floats, Integers
+from lod_hpc.support.choices import AXES
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from numpy.lib import format as npy_format
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import GridField
 from lod_hpc.fields.statistics import Bin, diagonal_of, windows_of
-from lod_hpc.support.arrays import AXES
 from lod_hpc.support.atomic import atomic_path, check_writable
+from lod_hpc.support.choices import AXES
 
 # More cells than this along an axis are thinned out in a picture.
 _MOST_PIXELS = 1000

@@ -14,7 +14,7 @@ from lod_hpc.files.options import Options
 from lod_hpc.files.rows import parse_body, split_cells
 from lod_hpc.files.table_header import describes_grid
 from lod_hpc.files.voxels import handle_no_data, set_lengths
-from lod_hpc.support.arrays import AXES
+from lod_hpc.support.choices import AXES
 
 _ESRI_KEYS = r"ncols|nrows|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|nodata_value"
 _ESRI_LINE = re.compile(rf"(?im)^[ \t]*({_ESRI_KEYS})[ \t,;]+(\S+?)[ \t,;]*$")

@@ -6,7 +6,8 @@ import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents, evened, share_equal, without_unit
-from lod_hpc.support.arrays import AXES, Floats, Integers, describe_point, describe_shape
+from lod_hpc.support.arrays import Floats, Integers, describe_point, describe_shape
+from lod_hpc.support.choices import AXES
 
 # Coordinates this close, relative to the widest step, differ by round-off only.
 _SAME = 1e-9

@@ -26,7 +26,8 @@ from lod_hpc.files.table_header import (
     names_quantities,
     without_text_columns,
 )
-from lod_hpc.support.arrays import AXES, describe_shape
+from lod_hpc.support.arrays import describe_shape
+from lod_hpc.support.choices import AXES
 
 
 def read(text: str, name: str, options: Options) -> Contents:

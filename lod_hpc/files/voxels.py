@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.options import Options, phase_of
-from lod_hpc.support.arrays import AXES
+from lod_hpc.support.choices import AXES
 
 # Direction cosines in headers are rounded.
 _ROUNDED = 1e-4

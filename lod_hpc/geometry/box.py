@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.geometry.cells import CUBES
-from lod_hpc.support.arrays import AXES, Floats, describe_shape
+from lod_hpc.support.arrays import Floats, describe_shape
+from lod_hpc.support.choices import AXES
 
 Counts = int | Sequence[int]
 

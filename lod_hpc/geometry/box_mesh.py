@@ -19,7 +19,8 @@ from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.ordering import grid_order
 from lod_hpc.geometry.shape import TIE, Shape
 from lod_hpc.geometry.table import Rows, Table
-from lod_hpc.support.arrays import AXES, Floats, Integers, grid_indices, offsets_of, ranges
+from lod_hpc.support.arrays import Floats, Integers, grid_indices, offsets_of, ranges
+from lod_hpc.support.choices import AXES
 
 _LOW, _HIGH, _ALONG = range(3)  # where an entity lies in its element, along one axis
 

@@ -13,7 +13,8 @@ from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.geometry.ordering import reading_order
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.geometry.table import Rows
-from lod_hpc.support.arrays import AXES, Flags, Floats, Integers, label_rows
+from lod_hpc.support.arrays import Flags, Floats, Integers, label_rows
+from lod_hpc.support.choices import AXES
 
 
 class CoarseMesh(ABC):

@@ -9,7 +9,8 @@ from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.problem.data import Data, as_field, on_fine_mesh
 from lod_hpc.problem.grid import Grid
-from lod_hpc.support.arrays import AXES, Floats, grid_indices
+from lod_hpc.support.arrays import Floats, grid_indices
+from lod_hpc.support.choices import AXES
 
 
 def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dict[int, Floats]:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]  # of float64, which NumPy's own annotations lose track of
 Integers = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
-AXES = "xyz"
 
 
 def offsets_of(counts: Sequence[int] | Integers) -> Integers:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lod_hpc.errors import InputError
 
+AXES = "xyz"
 METHODS = ("auto", "splod", "plod", "adapted", "fine")
 PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")

@@ -28,7 +28,7 @@ def test_help_needs_no_firedrake():
 
 def test_the_summary_shows_defaults_sides_an_estimate_and_the_picture(command, tmp_path):
     status, out, err = command(
-        "solve", "--fine", 32, "--dirichlet", "xmin=-y", "--neumann", "ymax=2"
+        "solve", "--fine", 32, "--rhs", 1, "--dirichlet", "xmin=-y", "--neumann", "ymax=2"
     )
     assert (status, err) == (0, "")
     for text in (
