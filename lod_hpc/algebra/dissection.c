@@ -15,10 +15,27 @@ typedef void (*Routine)(void *, ...);
 static Routine potrf, trsm, syrk, gemm;
 static double one = 1, minus_one = -1, zero = 0;
 
-/* From tiles.c. */
-int most_thin_pivots(void);
-int factorise_thin(int k, int u, double *panel, double *update, double *work);
-void sweep_thin(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *work);
+/* The dense algebra of a front with k pivots and u further rows. See tiles.h. */
+typedef int Factorise(int k, int u, double *panel, double *update, double *work);
+typedef void Sweep(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *work);
+Factorise factorise_tiles_avx2, factorise_tiles_avx512;
+Sweep sweep_tiles_avx2, sweep_tiles_avx512;
+static Factorise factorise_blas;
+static Sweep sweep_blas;
+typedef struct { Factorise *factorise; Sweep *sweep; } Dense;
+enum { MOST_TILED = 640, LEAST_WIDE = 24, PADDING = 49 };
+
+/* BLAS takes the largest fronts, and all on other processors. Small ones cannot fill wide tiles. */
+static Dense dense_for(int k, int width)
+{
+#ifdef __x86_64__
+    if (k <= MOST_TILED && k >= LEAST_WIDE && width > 12 && __builtin_cpu_supports("avx512vl"))
+        return (Dense){factorise_tiles_avx512, sweep_tiles_avx512};
+    if (k <= MOST_TILED && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return (Dense){factorise_tiles_avx2, sweep_tiles_avx2};
+#endif
+    return (Dense){factorise_blas, sweep_blas};
+}
 
 void use_blas(void **routines)
 {
@@ -37,7 +54,7 @@ typedef struct {
 } Front;
 
 typedef struct {
-    int size, front_count, widest, leaf_size, dimension, thin;
+    int size, front_count, widest, leaf_size, dimension;
     int *starts, *variables;      /* clique c is variables[starts[c] : starts[c + 1]] */
     int *cliques;                 /* in tree order */
     Front *fronts;                /* children before parents */
@@ -82,13 +99,14 @@ static int bisect(int *cliques, int count, const double *centres, int dimension,
     return cut;
 }
 
-static int grow_tree(Plan *plan, int first, int end, int side, const double *centres, Keyed *keyed)
+/* The first cut is at `cut`, unless that is 0. */
+static int grow_tree(Plan *plan, int first, int cut, int end, int side, const double *centres, Keyed *keyed)
 {
     Front front = {first, end, {-1, -1}, side};
     if (end - first > plan->leaf_size) {
-        int cut = first + bisect(plan->cliques + first, end - first, centres, plan->dimension, keyed);
-        front.children[0] = grow_tree(plan, first, cut, !side, centres, keyed);
-        front.children[1] = grow_tree(plan, cut, end, !side, centres, keyed);
+        if (!cut) cut = first + bisect(plan->cliques + first, end - first, centres, plan->dimension, keyed);
+        front.children[0] = grow_tree(plan, first, 0, cut, !side, centres, keyed);
+        front.children[1] = grow_tree(plan, cut, 0, end, !side, centres, keyed);
     }
     plan->fronts[plan->front_count] = front;
     return plan->front_count++;
@@ -159,7 +177,7 @@ static void find_rows(Plan *plan, const int *position)
         int64_t k = front->pivots, u = front->rest;
         front->variables = malloc((k + u + 1) * sizeof *front->variables);
         for (int i = 0; i < k + u; i++) front->variables[i] = order[i < k ? front->first_pivot + i : found[i - k]];
-        if (k <= plan->thin && (k + u + 25) * k > plan->tiles_size) plan->tiles_size = (k + u + 25) * k;
+        if (k <= MOST_TILED && (k + u + PADDING) * k > plan->tiles_size) plan->tiles_size = (k + u + PADDING) * k;
         front->panel = plan->factor_size, plan->factor_size += k * (k + u);
         front->update = top[front->side], top[front->side] += u * u;
         if (top[front->side] > plan->stack_size[front->side]) plan->stack_size[front->side] = top[front->side];
@@ -169,21 +187,22 @@ static void find_rows(Plan *plan, const int *position)
     free(seen);
 }
 
-/* `figures` receives: entries of the factor, entries of the workspace, flops, widest front. */
+/* The clique `last` joins the others only at the root, unless it is −1.
+   `figures` receives: entries of the factor, entries of the workspace, flops, widest front. */
 Plan *analyse(int size, int kept, int clique_count, const int *starts, const int *variables,
-              int dimension, const double *centres, int leaf_size, int *position, double *figures)
+              int dimension, const double *centres, int leaf_size, int last, int *position, double *figures)
 {
     Plan *plan = calloc(1, sizeof *plan);
     size_t start_bytes = (clique_count + 1) * sizeof(int), bytes = starts[clique_count] * sizeof(int);
     plan->size = size, plan->leaf_size = leaf_size, plan->dimension = dimension;
-    plan->thin = most_thin_pivots();
     plan->starts = memcpy(malloc(start_bytes), starts, start_bytes);
     plan->variables = memcpy(malloc(bytes + 1), variables, bytes);
     plan->cliques = malloc(start_bytes);
     plan->fronts = malloc(2 * (size_t)clique_count * sizeof(Front));
     for (int c = 0; c < clique_count; c++) plan->cliques[c] = c;
+    if (last >= 0) plan->cliques[last] = clique_count - 1, plan->cliques[clique_count - 1] = last;
     Keyed *keyed = malloc(clique_count * sizeof *keyed);
-    grow_tree(plan, 0, clique_count, 0, centres, keyed);
+    grow_tree(plan, 0, last < 0 ? 0 : clique_count - 1, clique_count, 0, centres, keyed);
     free(keyed);
     order_variables(plan, clique_count, kept, position);
     find_rows(plan, position);
@@ -284,7 +303,7 @@ static void add_sparse(Window to, const Entries *entries, int first, const int *
 /* The next start of a cache line, at most 7 entries on. */
 static double *aligned(double *memory) { return (double *)(((uintptr_t)memory + 63) & ~(uintptr_t)63); }
 
-static int factorise_thick(int k, int u, double *panel, double *update)
+static int factorise_blas(int k, int u, double *panel, double *update, double *work)
 {
     int height = k + u, failed;
     potrf("L", &k, panel, &height, &failed);
@@ -314,8 +333,7 @@ static int factorise(const Plan *plan, const Entries *entries, double *factor, d
         assemble(left, plan, front, entries, stacks, local, local + plan->size);
         if (entries->values) add_sparse(left, entries, front->first_pivot, local);
         if (!k) memset(update, 0, (size_t)u * u * sizeof *update);
-        else if (k <= plan->thin) failed = factorise_thin(k, u, panel, update, tiles);
-        else failed = factorise_thick(k, u, panel, update);
+        else failed = dense_for(k, height).factorise(k, u, panel, update, tiles);
         assemble(right, plan, front, entries, stacks, local, local + plan->size);
         if (entries->values && f == plan->front_count - 1) add_sparse(right, entries, plan->size - u, local);
     }
@@ -351,7 +369,7 @@ static int are_zero(const double *x, int64_t width, const int *rows, int count)
     return 1;
 }
 
-static void sweep_thick(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *head)
+static void sweep_blas(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *head)
 {
     int height = k + u;
     int64_t step = width;
@@ -363,7 +381,7 @@ static void sweep_thick(int is_forward, int k, int u, const double *panel, const
     for (int i = 0; i < (is_forward ? height : k); i++) memcpy(x + rows[i] * step, head + i * step, step * sizeof *x);
 }
 
-/* Substitute in place. x is row-major [variable, width], and `work` has (widest + 1) · (width + 12) entries. */
+/* Substitute in place. x is row-major [variable, width], and `work` has (widest + 1) · (width + 24) entries. */
 void sweep(const Plan *plan, int is_forward, const double *factor, double *x, int width, double *work)
 {
     for (int f = 0; f < plan->front_count; f++) {
@@ -371,7 +389,7 @@ void sweep(const Plan *plan, int is_forward, const double *factor, double *x, in
         int k = front->pivots;
         /* A patch is loaded on one element only, so most fronts have nothing to pass on. */
         if (!k || (is_forward && are_zero(x, width, front->variables, k))) continue;
-        (k <= plan->thin ? sweep_thin : sweep_thick)(
+        dense_for(k, width).sweep(
             is_forward, k, front->rest, factor + front->panel, front->variables, x, width, aligned(work));
     }
 }

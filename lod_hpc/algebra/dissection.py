@@ -37,6 +37,7 @@ class Dissection:
 
     Clique c has the variables `variables[starts[c]:starts[c + 1]]`, where -1 stands for one that
     is fixed at zero, and lies at `centres[c]`. The first `kept` variables are not eliminated.
+    Those of the clique `last` are eliminated last, so a load on it has a short forward sweep.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Dissection:
         centres: Floats,
         kept: int = 0,
         leaf_size: int = 1,
+        last: int | None = None,
     ) -> None:
         starts, variables = (np.ascontiguousarray(a, np.int32) for a in (starts, variables))
         centres = np.ascontiguousarray(centres, np.float64)
@@ -62,6 +64,7 @@ class Dissection:
             centres.shape[1],
             centres.ctypes.data,
             leaf_size,
+            -1 if last is None else last,
             self.position.ctypes.data,
             figures.ctypes.data,
         )
@@ -155,7 +158,7 @@ class Factors:
         dissection, (size, width) = self._dissection, values.shape
         assert values.flags.c_contiguous and values.dtype == np.float64 and size >= dissection.size
         if width:
-            work = _WORK.take((dissection.widest + 1) * (width + 12)).ctypes.data
+            work = _WORK.take((dissection.widest + 1) * (width + 24)).ctypes.data
             kernels().sweep(
                 dissection.handle, is_forward, self._address, values.ctypes.data, width, work
             )

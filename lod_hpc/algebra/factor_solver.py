@@ -2,11 +2,11 @@
 
 from typing import Protocol
 
+import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import blas, lapack
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.petsc import solve_block
 from lod_hpc.errors import SolverError
 from lod_hpc.support.arrays import Floats
 
@@ -14,8 +14,8 @@ from lod_hpc.support.arrays import Floats
 class Factors(Protocol):
     """A factorised matrix."""
 
-    def solve(self, loads: Floats, /) -> Floats:
-        """The solutions for `loads` [variable, column]."""
+    def solve_in_place(self, loads: Floats, /) -> Floats:
+        """Write the solutions over the C-ordered `loads` [variable, column]."""
 
 
 class DenseCholesky:
@@ -31,16 +31,20 @@ class DenseCholesky:
                 "coefficient's contrast with a floor, or use the adapted or the fine method."
             )
 
-    def solve(self, loads: Floats) -> Floats:
+    def solve_in_place(self, loads: Floats) -> Floats:
         if loads.shape[1] > 1:
-            return lapack.dpotrs(self._lower, loads, lower=True)[0]
-        # The block routine would copy the factor, which for one column is most of the work.
-        halfway = blas.dtrsv(self._lower, loads[:, 0], lower=True)
-        return blas.dtrsv(self._lower, halfway, lower=True, trans=True)[:, None]
+            loads[:] = lapack.dpotrs(self._lower, loads, lower=True)[0]
+        else:  # the block routine would copy the factor, which for one column is most of the work
+            halfway = blas.dtrsv(self._lower, loads[:, 0], lower=True)
+            loads[:, 0] = blas.dtrsv(self._lower, halfway, lower=True, trans=True)
+        return loads
 
 
 class FactorSolver:
-    """A KSP on one rank whose preconditioner applies the given factors."""
+    """A KSP on one rank whose preconditioner applies the given factors.
+
+    All columns of a load form one vector, as PETSc's dense matrices would need them transposed.
+    """
 
     def __init__(self, prefix: str) -> None:
         self._preconditioner = _Preconditioner()
@@ -51,17 +55,23 @@ class FactorSolver:
         self._ksp.getPC().setPythonContext(self._preconditioner)
         self._size = -1
 
-    def use(self, size: int, factors: Factors) -> None:
+    def use(self, factors: Factors) -> None:
         """Solve with these factors from now on."""
         self._preconditioner.factors = factors
-        if size != self._size:
-            self._size = size
-            self._ksp.reset()
-            self._ksp.setOperators(PETSc.Mat().createPython(size, comm=PETSc.COMM_SELF))
 
     def solve(self, loads: Floats) -> Floats:
         """The solutions for `loads` [variable, column]."""
-        return solve_block(self._ksp, loads)
+        if loads.size != self._size:
+            self._size = loads.size
+            self._ksp.reset()
+            self._ksp.setOperators(PETSc.Mat().createPython(loads.size, comm=PETSc.COMM_SELF))
+        self._preconditioner.shape, solutions = loads.shape, np.empty(loads.shape)
+        arrays = (np.ascontiguousarray(loads), solutions)
+        vectors = [PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF) for a in arrays]
+        self._ksp.solve(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        return solutions
 
     def destroy(self) -> None:
         """Free the KSP."""
@@ -69,12 +79,11 @@ class FactorSolver:
 
 
 class _Preconditioner:
-    """The methods that petsc4py calls."""
+    """The method that petsc4py calls."""
 
     factors: Factors
+    shape: tuple[int, ...]
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        solution.array_w[:] = self.factors.solve(load.array_r[:, None])[:, 0]
-
-    def matApply(self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
-        solutions.getDenseArray()[:] = self.factors.solve(loads.getDenseArray(readonly=True))
+        load.copy(solution)
+        self.factors.solve_in_place(solution.array_w.reshape(self.shape))

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from lod_hpc.algebra.signatures import ROUTINES, SIGNATURES, SOURCES
+from lod_hpc.algebra.signatures import HEADERS, ROUTINES, SIGNATURES, SOURCES
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import atomic_path
 from lod_hpc.support.blas import blas_routine
@@ -38,7 +38,7 @@ def kernels() -> ctypes.CDLL:
 def _load() -> ctypes.CDLL:
     """The library from the cache, which machines with other systems and compilers may share."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
-    sources = [source.read_bytes() for source in SOURCES]
+    sources = [source.read_bytes() for source in SOURCES + HEADERS]
     stem = f"kernels-{platform.machine()}-{_digest(sources, _FLAGS, platform.libc_ver())}"
     target = cache_folder() / f"{stem}-{_digest(compiler, _version_of(compiler))}.so"
     # A compute node may have no compiler, and then takes what a login node has made.

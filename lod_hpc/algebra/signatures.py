@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-_FILES = ("dissection.c", "network.c", "scatter.c", "tiles.c")
+_FILES = ("dissection.c", "network.c", "scatter.c", "tiles_avx2.c", "tiles_avx512.c")
 SOURCES = [Path(__file__).with_name(name) for name in _FILES]
+HEADERS = [Path(__file__).with_name("tiles.h")]
 # Result, then arguments: p is a pointer, i an int, d a double, v nothing.
 SIGNATURES = {
     "use_blas": "v p",
-    "analyse": "p iiippipipp",
+    "analyse": "p iiippipiipp",
     "release": "v p",
     "factorise_blocks": "i ppppp",
     "factorise_sparse": "i ppppppp",

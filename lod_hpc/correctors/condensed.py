@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from lod_hpc.algebra.dissection import Factors, Scratch
+from lod_hpc.algebra.factor_solver import FactorSolver
 from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
 from lod_hpc.correctors.clusters import ClusteredFactors, Clusters
 from lod_hpc.correctors.patch import PatchProblem
@@ -13,6 +14,8 @@ from lod_hpc.geometry.patches import Layout
 from lod_hpc.geometry.table import Rows
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.profile import Profile
+
+_MANY_LOADS = 50  # one for so many variables
 
 
 class CondensedSolver:
@@ -22,7 +25,8 @@ class CondensedSolver:
         self._options, self._profile, self._scratch = options, profile, Scratch()
         self._clusters = Clusters(fixed, profile)
         self._factorised: tuple[object, ...] = ()
-        self._solver: LinearSolver | Factors | ClusteredFactors | None = None
+        self._own_solver, self._entries = FactorSolver(options.prefix), 0
+        self._solver: LinearSolver | FactorSolver | None = None
 
     def solve(self, problem: PatchProblem) -> Floats:
         layout, start, members = problem.layout, problem.start, problem.members
@@ -38,21 +42,27 @@ class CondensedSolver:
         # The last row takes the forces on the nodes that are not free.
         loads = np.zeros((layout.size + 1, forces.shape[1]))
         loads[layout.of(problem.place)] = forces
-        if isinstance(self._solver, LinearSolver):
-            return self._solver.solve(loads[:-1]).T
-        self._profile.flops["patches"] += 2.0 * loads.shape[1] * self._solver.entries
-        return self._solver.solve_in_place(loads)[:-1].T
+        self._profile.flops["patches"] += 2.0 * loads.shape[1] * self._entries
+        # Our own factors have a place for that row.
+        rows = loads if self._solver is self._own_solver else loads[:-1]
+        return self._solver.solve(rows)[: layout.size].T
 
-    def _set_up(self, problem: PatchProblem) -> LinearSolver | Factors | ClusteredFactors:
+    def _set_up(self, problem: PatchProblem) -> LinearSolver | FactorSolver:
         layout, blocks = problem.layout, [member.energy for member in problem.members]
         if self._options.given:
-            if isinstance(self._solver, LinearSolver):
+            if self._solver is not None:
                 self._solver.destroy()
             return LinearSolver(sequential_matrix(assemble(layout, blocks)), self._options)
-        if factors := self._clusters.factorise(problem, self._scratch):
-            return factors
-        self._profile.flops["patches"] += layout.dissection.flops
-        return layout.dissection.factorise_blocks(blocks, self._scratch)
+        factors: Factors | ClusteredFactors | None
+        if not (factors := self._clusters.factorise(problem, self._scratch)):
+            # With many loads, a short forward sweep is worth somewhat dearer factors.
+            has_many = _MANY_LOADS * len(problem.start.states) > layout.size
+            dissection = layout.dissection(problem.place if has_many else None)
+            self._profile.flops["patches"] += dissection.flops
+            factors = dissection.factorise_blocks(blocks, self._scratch)
+        self._entries = factors.entries
+        self._own_solver.use(factors)
+        return self._own_solver
 
 
 def assemble(layout: Layout, blocks: Sequence[Floats]) -> csr_array:

@@ -180,7 +180,7 @@ class AdaptedStarts(Starts):
             add_at(values, layout.of(place), places, -forces)
             given_forces.append((places, forces))
         energies = [elements[member].energy for member in members]
-        layout.dissection.factorise_blocks(energies, self._scratch).solve_in_place(values)
+        layout.dissection().factorise_blocks(energies, self._scratch).solve_in_place(values)
 
         for place, member in enumerate(members):
             if member in self.columns:

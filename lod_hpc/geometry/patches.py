@@ -1,7 +1,5 @@
 """Patches of coarse elements, and the numbering of the skeleton nodes that are free in them."""
 
-from functools import cached_property
-
 import numpy as np
 
 from lod_hpc.algebra.dissection import Dissection
@@ -55,12 +53,15 @@ class Layout:
             lists.append(variables)
         self.offsets = offsets_of([len(variables) for variables in lists]).astype(np.int32)
         self.variables = np.concatenate(lists).astype(np.int32)
+        self._dissections: dict[int | None, Dissection] = {}
 
     def of(self, place: int) -> Integers:
         """The variables of one member."""
         return self.variables[self.offsets[place] : self.offsets[place + 1]]
 
-    @cached_property
-    def dissection(self) -> Dissection:
-        """The order in which the variables are eliminated."""
-        return Dissection(self.size, self.offsets, self.variables, self._positions)
+    def dissection(self, last: int | None = None) -> Dissection:
+        """An order in which to eliminate the variables, with those of the member `last` last."""
+        if last not in self._dissections:
+            pattern = (self.size, self.offsets, self.variables, self._positions)
+            self._dissections[last] = Dissection(*pattern, last=last)
+        return self._dissections[last]

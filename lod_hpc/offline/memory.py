@@ -139,7 +139,7 @@ def _patch_bytes(plan: Plan, members: np.ndarray) -> float:
             * (len(around) * mesh.dimension + len(domain.owned) / 4)
         )
     layout, rim = Layout(Patch(mesh, around, domain.boundary.fixed)), mesh.lattice(centre).rim
-    total = 8.0 * (layout.dissection.factor_size + layout.dissection.work_size)
+    total = 8.0 * (layout.dissection().factor_size + layout.dissection().work_size)
     if isinstance(mesh, BoxMesh) and shares_eliminations(mesh.dimension, len(around), rim):
         total += 48.0 * rim**2 * min(KEPT_CLUSTERS, len(domain.owned) / 4 + len(around))
     return total

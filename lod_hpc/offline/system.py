@@ -89,7 +89,7 @@ class CoarseSystem:
         with self._alone():
             if is_full and not options.given:
                 self._solver = FactorSolver(options.prefix)
-                self._solver.use(basis.size, DenseCholesky(upper))
+                self._solver.use(DenseCholesky(upper))
             elif self._takes_part:
                 # PETSc's copy is the only one that is kept.
                 self._matrix, self._upper = self._petsc_matrix(upper), csr_array(upper.shape)

@@ -32,7 +32,7 @@ class StarSolves:
             self._solves, unknowns = [], []
             budget = MemoryBudget(min(spare(domain.ranks), KEPT_FACTORS))
             for members, layout in self._stars():
-                blocks, dissection = [elements[m].energy for m in members], layout.dissection
+                blocks, dissection = [elements[m].energy for m in members], layout.dissection()
                 is_kept = budget.take(8 * dissection.factor_size)
                 factors = dissection.factorise_blocks(blocks) if is_kept else None
                 self._solves.append((dissection, blocks, factors))

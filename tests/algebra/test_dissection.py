@@ -32,6 +32,17 @@ def test_sums_of_blocks_are_solved(seed, size, count, leaf_size):
 
 
 @settings(max_examples=40)
+@given(st.integers(0, 999), st.integers(1, 40), st.integers(0, 12))
+def test_the_variables_of_any_clique_can_come_last(seed, size, count):
+    pattern, blocks, matrix = random_cliques(seed, size, count)
+    last, loads = seed % (count + 1), np.random.default_rng(seed).random((size, 3))
+    dissection, (_, starts, variables, _) = Dissection(*pattern, last=last), pattern
+    assert np.allclose(matrix @ dissection.factorise_blocks(blocks).solve(loads), loads, atol=1e-10)
+    own = np.setdiff1d(variables[starts[last] : starts[last + 1]], -1)
+    assert dissection.position[own].min() == size - len(own)
+
+
+@settings(max_examples=40)
 @given(st.integers(0, 999), st.integers(2, 30), st.integers(0, 8))
 def test_the_schur_complement_is_that_of_the_kept_variables(seed, size, count):
     pattern, _, matrix = random_cliques(seed, size, count)
@@ -49,8 +60,8 @@ def test_an_indefinite_matrix_is_an_error():
 
 
 @pytest.mark.parametrize("size", [11, 49, 130, 700])
-@pytest.mark.parametrize("width", [1, 4, 7, 12, 29])
-def test_thin_and_thick_fronts_agree_with_dense_algebra(size, width):
+@pytest.mark.parametrize("width", [1, 4, 7, 12, 16, 29, 41])
+def test_fronts_of_every_size_agree_with_dense_algebra(size, width):
     """The sizes end inside tiles and strips, and the last is left to BLAS."""
     random, kept = np.random.default_rng(size), 17
     root = random.standard_normal((size + kept, 9))

@@ -1,34 +1,23 @@
-/* The dense algebra of thin fronts, in tiles of twelve rows that stay in the registers.
+/* The dense algebra of a front, in tiles that stay in the registers.
 
-   Most fronts have a few dozen pivots. There BLAS spends as long on packing and on its
-   triangular kernels as on the products, and reaches a third of its speed. A front here is a
-   column-major panel of `k` pivot rows and `u` further ones. See dissection.c. */
+   Most fronts have at most a few hundred pivots. There BLAS spends as long on packing and on its
+   triangular kernels as on the products. A front here is a column-major panel of `k` pivot rows
+   and `u` further ones. See dissection.c.
+
+   The including file names a processor's TARGET, the LANES of its vectors, and a SUFFIX for the
+   two functions that are made for it. A tile has three vectors, and meets LANES columns at once. */
 
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-#ifdef __x86_64__
-#define WIDE __attribute__((target("avx2,fma")))
-#else
-#define WIDE
-#endif
+#define WIDE __attribute__((target(TARGET)))
 #define INLINE static inline __attribute__((always_inline)) WIDE
-#define UNROLLED(i, count) _Pragma("GCC unroll 4") for (int i = 0; i < (count); i++)
+#define UNROLLED(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 
-enum { ROWS = 12, COLUMNS = 4, STRIP = 48 };
-typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
-typedef Vector Column[ROWS / 4]; /* of a tile; a narrow tile uses only its first `vectors` */
-
-/* The most pivots of a thin front. BLAS takes the others, and all on other processors. */
-int most_thin_pivots(void)
-{
-#ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return __builtin_cpu_supports("avx512f") ? 128 : 640;
-#endif
-    return 0;
-}
+enum { ROWS = 3 * LANES, COLUMNS = LANES, STRIP = 48 };
+typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef Vector Column[3]; /* of a tile; a narrow tile uses only its first `vectors` */
 
 INLINE int least(int a, int b) { return a < b ? a : b; }
 
@@ -36,7 +25,7 @@ INLINE int least(int a, int b) { return a < b ? a : b; }
 INLINE void multiply(Column *sums, int vectors, int depth, const Column *tile, const double *const *b, int64_t step)
 {
     Column held[COLUMNS] = {0};
-#pragma GCC unroll 1 /* all sixteen registers are in use */
+#pragma GCC unroll 1 /* nearly all registers are in use */
     for (int64_t p = 0; p < depth; p++) {
         Column a;
         UNROLLED(v, vectors) a[v] = tile[p][v];
@@ -45,10 +34,18 @@ INLINE void multiply(Column *sums, int vectors, int depth, const Column *tile, c
     UNROLLED(c, COLUMNS) UNROLLED(v, vectors) sums[c][v] = held[c][v];
 }
 
+/* The same, where b is the rows from `row` on of another tile. */
+INLINE void multiply_packed(Column *sums, int depth, const Column *tile, const double *row)
+{
+    const double *b[COLUMNS];
+    UNROLLED(c, COLUMNS) b[c] = row + c;
+    multiply(sums, 3, depth, tile, b, ROWS);
+}
+
 INLINE void load(Column to, const double *from, int count)
 {
     if (count == ROWS)
-        UNROLLED(v, ROWS / 4) to[v] = ((const Vector *)from)[v];
+        UNROLLED(v, 3) to[v] = ((const Vector *)from)[v];
     else
         for (int i = 0; i < ROWS; i++) ((double *)to)[i] = i < count ? from[i] : 0;
 }
@@ -56,7 +53,7 @@ INLINE void load(Column to, const double *from, int count)
 INLINE void store(double *to, const Column from, int count)
 {
     if (count == ROWS)
-        UNROLLED(v, ROWS / 4) ((Vector *)to)[v] = from[v];
+        UNROLLED(v, 3) ((Vector *)to)[v] = from[v];
     else
         for (int i = 0; i < ROWS; i++)
             if (i < count) to[i] = ((const double *)from)[i];
@@ -69,7 +66,7 @@ INLINE int eliminate(Column *tile, int end, int first_own, const Column *pivots,
     for (int j = 0; j < end; j += COLUMNS) {
         const double *row = (const double *)(pivots + (int64_t)(j / ROWS) * k) + j % ROWS;
         Column sums[COLUMNS];
-        multiply(sums, 3, j, tile, (const double *[]){row, row + 1, row + 2, row + 3}, ROWS);
+        multiply_packed(sums, j, tile, row);
         UNROLLED(c, COLUMNS) if (j + c < end) {
             UNROLLED(v, 3) sums[c][v] += tile[j + c][v];
             UNROLLED(e, c) UNROLLED(v, 3) sums[c][v] -= sums[e][v] * row[(j + e) * ROWS + c];
@@ -85,22 +82,21 @@ INLINE int eliminate(Column *tile, int end, int first_own, const Column *pivots,
     return 1;
 }
 
-/* The lower triangle of −A Bᵀ, for the column `first` and the next eleven, from packed tiles. */
+/* The lower triangle of −A Bᵀ, for ROWS columns from `first` on, from packed tiles. */
 INLINE void multiply_lower(double *result, int stride, int size, int first, int depth, const Column *a, const Column *b)
 {
     for (int i = first; i < size; i += ROWS)
         for (int j = first; j < least(first + ROWS, size); j += COLUMNS) {
-            const double *row = (const double *)b + j - first;
             Column sums[COLUMNS];
-            multiply(sums, 3, depth, a + (int64_t)(i / ROWS) * depth, (const double *[]){row, row + 1, row + 2, row + 3}, ROWS);
+            multiply_packed(sums, depth, a + (int64_t)(i / ROWS) * depth, (const double *)b + j - first);
             UNROLLED(c, COLUMNS) if (j + c < size)
                 store(result + (int64_t)(j + c - first) * stride + i, sums[c], least(ROWS, size - i));
         }
 }
 
 /* Factorise the panel [L; C], and set the lower triangle of `update` to −C Cᵀ. Returns 0, or 1 if
-   a pivot is not positive. `work` has (k + u + 25) · k entries. */
-WIDE int factorise_thin(int k, int u, double *panel, double *update, double *work)
+   a pivot is not positive. `work` has (k + u + 2 · ROWS + 1) · k entries. */
+WIDE int SUFFIX(factorise_tiles)(int k, int u, double *panel, double *update, double *work)
 {
     int height = k + u;
     Column *pivots = (Column *)work, *rest = pivots + (int64_t)(k + ROWS - 1) / ROWS * k;
@@ -118,7 +114,7 @@ WIDE int factorise_thin(int k, int u, double *panel, double *update, double *wor
     return 0;
 }
 
-/* In the sweeps a tile has twelve right-hand sides. These two do the front's rows from `first` to `end`. */
+/* In the sweeps a tile has ROWS right-hand sides. These two do the front's rows from `first` to `end`. */
 
 INLINE void forward_tile(int vectors, int k, int height, int first, int end, const double *panel, Column *tile)
 {
@@ -178,8 +174,10 @@ INLINE void sweep_one(int is_forward, int k, int u, const double *panel, const i
             const double *column = panel + (int64_t)j * height;
             Vector sums = {0};
             int i = height;
-            for (; i - 4 > j; i -= 4) sums += *(const Vector *)(column + i - 4) * *(const Vector *)(values + i - 4);
-            double sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+            for (; i - LANES > j; i -= LANES)
+                sums += *(const Vector *)(column + i - LANES) * *(const Vector *)(values + i - LANES);
+            double sum = 0;
+            UNROLLED(lane, LANES) sum += sums[lane];
             while (--i > j) sum += column[i] * values[i];
             values[j] = (values[j] - sum) / column[j];
         }
@@ -187,8 +185,8 @@ INLINE void sweep_one(int is_forward, int k, int u, const double *panel, const i
 }
 
 /* One front's part of a forward or backward substitution in x, whose `rows` are the front's.
-   `work` has (k + u) · (width + 11) entries. */
-WIDE void sweep_thin(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *work)
+   `work` has (k + u) · (width + ROWS − 1) entries. */
+WIDE void SUFFIX(sweep_tiles)(int is_forward, int k, int u, const double *panel, const int *rows, double *x, int width, double *work)
 {
     if (width == 1) return sweep_one(is_forward, k, u, panel, rows, x, work);
     int64_t height = k + u, changed = is_forward ? height : k;
@@ -202,7 +200,7 @@ WIDE void sweep_thin(int is_forward, int k, int u, const double *panel, const in
     for (int done = 0, count; done < changed; done += count) {
         count = least(STRIP, (done < k ? k : height) - done);
         for (int j = 0; j < width; j += ROWS)
-            UNROLLED(fewer, 3) if (!is_idle[j / ROWS] && (least(ROWS, width - j) + 3) / 4 == 3 - fewer) {
+            UNROLLED(fewer, 3) if (!is_idle[j / ROWS] && (least(ROWS, width - j) + LANES - 1) / LANES == 3 - fewer) {
                 Column *tile = tiles + j / ROWS * height;
                 if (is_forward) forward_tile(3 - fewer, k, height, done, done + count, panel, tile);
                 else backward_tile(3 - fewer, height, k - done - count, k - done, panel, tile);
