@@ -56,6 +56,13 @@ class Functions:
         states[: element.rim, count:] = values.T
         return np.append(first + np.arange(count), lifted), states
 
+    def forces(self, number: int, element: Element) -> tuple[Integers, Floats]:
+        """The same functions, and the rim rows of S_K times their states."""
+        (columns, states), rim = self.given(number, element), element.rim
+        # Most are zero on the rim, and then a few rows of the symmetric S_K are enough.
+        used = slice(0 if states[:rim].any() else rim, None)
+        return columns, element.energy[used, :rim].T @ states[used]
+
 
 def averaged_start(
     functions: Functions, number: int, count: int, means: Mapping[int, float] | None
@@ -174,9 +181,8 @@ class AdaptedStarts(Starts):
         # The last row stays zero, and stands for the fixed nodes.
         values, given_forces = np.zeros((layout.size + 1, len(columns))), []
         for place, member in enumerate(members):
-            element = elements[member]
-            own, given = functions.given(member, element)
-            places, forces = np.searchsorted(columns, own), element.energy[: element.rim] @ given
+            own, forces = functions.forces(member, elements[member])
+            places = np.searchsorted(columns, own)
             add_at(values, layout.of(place), places, -forces)
             given_forces.append((places, forces))
         energies = [elements[member].energy for member in members]
