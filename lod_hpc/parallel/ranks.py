@@ -63,7 +63,7 @@ class Ranks:
         if starts[-1] >= 2**31:  # beyond MPI's counts
             return self.comm.allgather(message)
         words = np.empty(starts[-1], np.int64)
-        self.comm.Allgatherv(np.frombuffer(packed, np.int64), (words, counts))
+        self.comm.Allgatherv(np.frombuffer(packed, np.int64), [words, counts])
         return [pickle.loads(part.data) for part in np.split(words, starts[1:-1])]
 
     def exchange(self, outgoing: Mapping[int, Message]) -> dict[int, Message]:
