@@ -9,6 +9,11 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Firedrake's pytest plugin has made the parent an MPI job, in which mpiexec refuses to start.
+    _OF_THAT_JOB = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP", "PMIX_", "ORTE_")
+    for name in [name for name in os.environ if name.startswith(_OF_THAT_JOB)]:
+        del os.environ[name]
 sys.path.insert(0, str(Path(__file__).parent / "helpers"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -7,15 +7,12 @@ from pathlib import Path
 
 import lod_hpc
 
-# Importing Firedrake has made this process an MPI job, whose variables mpiexec must not see.
-_INHERITED = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP", "PMIX_", "ORTE_")
-
 
 def environment():
-    kept = {name: value for name, value in os.environ.items() if not name.startswith(_INHERITED)}
+    """Unlike the process's own variables, `os.environ` lacks those that its MPI has set."""
     paths = [str(Path(lod_hpc.__file__).parents[1]), str(Path(__file__).parent)]
-    return kept | {
-        "PYTHONPATH": os.pathsep.join([*paths, kept.get("PYTHONPATH", "")]),
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join([*paths, os.environ.get("PYTHONPATH", "")]),
         "PYOP2_SPMD_STRICT": "1",
         "OMPI_MCA_hwloc_base_binding_policy": "none",
     }
