@@ -19,6 +19,7 @@ def further(space: object) -> dict[str, float]:
     moments = space.moments("1 + x*y")
     ways = {
         "nodal": lambda: space.solve("1 + x*y").array(),
+        "nodal_constant": lambda: space.solve(1).array(),  # no load to integrate, as in B and G
         "moments": lambda: space.solve_moments(moments),
     }
     repeat = 3 if space.coarse_dofs <= 10_000 else 1

@@ -20,7 +20,8 @@ class Quadrature:
         forms = forms_of(lattice, nodes.shape[1])
         forms.move(nodes)
         self.weights = forms.weights(order)
-        self.values, self._transposed, self.cells = _nodal_values(lattice, nodes.shape[1], order)
+        self.values, self.cells = _nodal_values(lattice, nodes.shape[1], order)
+        self._table, self._corners = _cell_table(lattice, nodes.shape[1], order)
 
     @cached_property
     def points(self) -> Floats:
@@ -29,7 +30,11 @@ class Quadrature:
 
     def load(self, density: Floats) -> Floats:
         """(f, v) for each nodal function v, from f at the points."""
-        return self._transposed @ (density.T * self.weights).T
+        weighted = (density.T * self.weights).T
+        if weighted.ndim > 1:
+            return self.values.T @ weighted
+        by_cell = weighted.reshape(-1, len(self._table)) @ self._table
+        return np.bincount(self._corners, by_cell.ravel())
 
 
 class LocalSpace(Quadrature):
@@ -64,7 +69,8 @@ class LocalSpace(Quadrature):
 
     def weighted_mass(self, density: Floats) -> csr_array:
         """The matrix of (ρu, v), from ρ in each fine cell."""
-        return self._transposed @ (diags_array(self.weights * density[self.cells]) @ self.values)
+        weighted = diags_array(self.weights * density[self.cells]) @ self.values
+        return (self.values.T @ weighted).tocsr()
 
     @cached_property
     def masses(self) -> Floats:
@@ -87,14 +93,26 @@ class LocalSpace(Quadrature):
 
 
 @cache
-def _nodal_values(
-    lattice: Lattice, dimension: int, order: int
-) -> tuple[csr_array, csr_array, Integers]:
+def _nodal_values(lattice: Lattice, dimension: int, order: int) -> tuple[csr_array, Integers]:
     # On fixed coordinates, so that not even the round-off depends on which element came first.
     forms, padding = forms_of(lattice, dimension), dimension - lattice.cell.dimension
     forms.move(np.pad(lattice.nodes.astype(float), [(0, 0), (0, padding)]))
-    values, cells = forms.quadrature(order)
-    return values, values.T.tocsr(), cells
+    return forms.quadrature(order)
+
+
+@cache
+def _cell_table(lattice: Lattice, dimension: int, order: int) -> tuple[Floats, Integers]:
+    """The values [point, corner] that all cells share, and each cell's corners in that order.
+
+    Products with this dense table are several times as fast as those with the sparse values.
+    """
+    values, (count, width) = _nodal_values(lattice, dimension, order)[0], lattice.cells.shape
+    tables, nodes = (array.reshape(count, -1, width) for array in (values.data, values.indices))
+    # A generic sum over the points tells the corners apart, however Firedrake has turned the cell.
+    ranking = np.argsort(np.cos(np.arange(tables.shape[1])) @ tables)
+    tables = np.take_along_axis(tables, ranking[:, None], axis=2)
+    assert np.allclose(tables, tables[0]) and (nodes == nodes[:, :1]).all()
+    return tables[0].copy(), np.take_along_axis(nodes[:, 0], ranking, axis=1).ravel().astype(int)
 
 
 @lru_cache(maxsize=8)

@@ -28,7 +28,10 @@ _CURE = "Use --method fine, lower the contrast with a floor, or give a sealed ph
 
 @dataclass(eq=False)
 class CondensedAnswer(Answer):
-    """A combination of the basis with `weights`, plus the local state `particular`."""
+    """A combination of the basis with `weights`, plus the local state `particular`.
+
+    `state` is their sum. A purely coarse solve has neither, and forms it where it is asked for.
+    """
 
     estimator: Estimator
     problem: Problem
@@ -37,6 +40,7 @@ class CondensedAnswer(Answer):
     energy: float
     outflow: Floats
     particular: Floats | None = None
+    state: Floats | None = None
     loads: Loads | None = None
     steps: int = 0
     _estimate: Estimate | None = None
@@ -67,6 +71,7 @@ class CondensedAnswer(Answer):
                 float(energies[k]),
                 outflow[:, k],
                 None if particular is None else particular[:, [k]],
+                states[:, [k]],
                 loads.column(k),
             )
             for k, problem in enumerate(problems)
@@ -75,9 +80,10 @@ class CondensedAnswer(Answer):
     def on(self, element: int) -> Floats:
         elements, basis = self.estimator.model.elements, self.estimator.model.basis
         index = element - elements.owned.start
-        state = basis.state(index, self.weights)
-        if self.particular is not None:
-            state += self.particular[elements.spans[index]]
+        if self.state is None:
+            state = basis.state(index, self.weights)
+        else:
+            state = self.state[elements.spans[index]]
         inner = self.loads.inner.get(element) if self.loads else None
         values = elements[element].interior.extend(state, inner)[:, 0]
         return values + self.problem.conditions.dirichlet.offset
@@ -135,8 +141,8 @@ class CondensedAnswer(Answer):
 
     @property
     def _state(self) -> Floats:
-        state = self.estimator.model.basis.combine(self.weights)
-        return state if self.particular is None else state + self.particular
+        basis = self.estimator.model.basis
+        return basis.combine(self.weights) if self.state is None else self.state
 
     def _iterated(self, tolerance: float, most_steps: int) -> "CondensedAnswer":
         estimator, loads, state = self.estimator, self.loads, self._state
