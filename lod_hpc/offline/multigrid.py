@@ -4,7 +4,7 @@ The first level relaxes each element's unknowns together. It leaves what is chea
 that is cut loose but dear for the element alone: the constant, and at high contrast one function
 for each good conductor. These make the second level, which has about one unknown an element and
 is like a scalar diffusion problem. Exact solves on overlapping groups of elements relax it, for
-the conductors that algebraic multigrid would merge wrongly, and GAMG does the rest.
+the conductors that algebraic multigrid would merge wrongly, and CG with GAMG does the rest.
 """
 
 from typing import Any
@@ -33,16 +33,24 @@ _OPTIONS = {
         "sub_pc_factor_mat_solver_type": "cholmod",
     },
     "mg_coarse": {
+        # One or two steps at low contrast. More make up for the conductors that GAMG has merged.
+        "ksp_type": "cg",
+        "ksp_norm_type": "natural",
+        "ksp_rtol": 0.1,
+        "ksp_max_it": 16,
         "pc_type": "gamg",
-        "pc_gamg_threshold": 0.02,
-        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_threshold": 0.005,
+        "pc_gamg_aggressive_coarsening": 2,  # or the levels of this wide matrix fill in
         "mg_levels_ksp_max_it": 1,
     },
 }
 
 
 class Multigrid:
-    """A cycle for the matrix whose rows of the upper triangle are `upper`. Collective."""
+    """A cycle for the matrix whose rows of the upper triangle are `upper`. Collective.
+
+    It is not linear, so it needs a flexible CG.
+    """
 
     def __init__(self, basis: Basis, upper: csr_array) -> None:
         ranks, elements = basis.domain.ranks, basis.elements
