@@ -249,7 +249,12 @@ def sequential_matrix(matrix: csr_array) -> PETSc.Mat:
 def _inserted(prefix: str, settings: Mapping[str, Any]) -> Iterator[None]:
     """Put settings into PETSc's global database for the block only."""
     database = PETSc.Options()
-    before = {name: database[prefix + name] for name in settings if prefix + name in database}
+    known = database.getAll() if settings else {}
+    before = {name: known[prefix + name] for name in settings if prefix + name in known}
+    # Setting an option again would make PETSc forget that it was used, and warn of it at exit.
+    settings = {
+        name: value for name, value in settings.items() if (name, value) not in before.items()
+    }
     for name, value in settings.items():
         database[prefix + name] = value
     try:

@@ -22,10 +22,6 @@ from lod_hpc.support.arrays import Floats
 _ROUGH_TOLERANCE = 1e-3
 _FULL = 0.25  # the share of entries from which dense factors are faster
 _ITERATIVE = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-13, "ksp_max_it": 600}
-_DEFAULTS = {
-    "narrow factors": _ITERATIVE,
-    "multigrid": _ITERATIVE | {"ksp_type": "fcg", "ksp_fcg_mmax": 1},
-}
 
 
 def solves_directly(size: float, dimension: int) -> bool:
@@ -158,7 +154,8 @@ class CoarseSystem:
         if self.kind == "options":
             matrix = matrix.convert("aij", PETSc.Mat())  # which all preconditioners take
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        defaults = _DEFAULTS.get(self.kind)
+        defaults = {} if self.kind in ("factors", "options") else _ITERATIVE
+        defaults = defaults | ({"ksp_type": "fcg"} if cycle else {})
         self._solver = LinearSolver(matrix, self._options, defaults, narrow, cycle=cycle)
 
     def _shifted(self, narrow: csr_array) -> Any:

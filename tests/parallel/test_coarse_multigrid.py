@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from launching import launch
 from problems import channels, rough
 
 from lod_hpc import Box, InputError, MultiscaleSpace
@@ -45,3 +46,12 @@ def test_a_matrix_beyond_the_indices_is_refused_before_petsc_gets_it(monkeypatch
     monkeypatch.setattr(galerkin, "_MOST_INDICES", upper.nnz - 1)
     with pytest.raises(InputError, match="32-bit"):
         coarse_system(model.plan, model.basis, upper)
+
+
+def test_options_reach_the_cycle_and_only_a_mistyped_one_is_called_unused():
+    script = """from lod_hpc import Box, MultiscaleSpace
+MultiscaleSpace(Box(4), "A1", 32, 0, 1, coarse_solve="distributed").solve(1)"""
+    options = ["-coarse_multigrid_mg_coarse_ksp_converged_reason", "-coarse_ksp_typo", 1]
+    output = launch(1, "-c", script, *options).stdout
+    assert "coarse_multigrid_mg_coarse_ solve converged" in output
+    assert output.count("Option left") == 1 and "name:-coarse_ksp_typo" in output
