@@ -155,6 +155,8 @@ def test_a_host_that_falls_silent_ends_the_job_within_a_minute():
     script = "from mpi4py import MPI; import time; MPI.COMM_WORLD.Barrier(); open('up', 'w')"
     job = start(ALL, "-c", script + "; time.sleep(300)")
     wait_until((SHARED / "up").exists, job)
+    # TCP probes only idle connections, and the last messages of the start are still under way.
+    wait_until(lambda: b"timer:(on" not in subprocess.check_output(["ss", "-Htno"]), job)
     with unplugged("host3"):
         finish(job, status=None, seconds=60)
 
