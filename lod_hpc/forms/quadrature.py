@@ -4,7 +4,7 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from lod_hpc.forms.stiffness import forms_of
 from lod_hpc.geometry.lattice import Lattice
@@ -69,8 +69,12 @@ class LocalSpace(Quadrature):
 
     def weighted_mass(self, density: Floats) -> csr_array:
         """The matrix of (ρu, v), from ρ in each fine cell."""
-        weighted = diags_array(self.weights * density[self.cells]) @ self.values
-        return (self.values.T @ weighted).tocsr()
+        table, corners = self._table, self._corners.reshape(-1, self._table.shape[1])
+        weighted = (self.weights * density[self.cells]).reshape(-1, len(table))
+        by_cell = weighted @ (table[:, :, None] * table[:, None]).reshape(len(table), -1)
+        rows, columns = np.broadcast_arrays(corners[:, :, None], corners[:, None])
+        places = (rows.ravel().astype(np.int32), columns.ravel().astype(np.int32))
+        return csr_array((by_cell.ravel(), places))
 
     @cached_property
     def masses(self) -> Floats:
