@@ -33,7 +33,7 @@ _OPTIONS = {
         "sub_pc_factor_mat_solver_type": "cholmod",
     },
     "mg_coarse": {
-        # One or two steps at low contrast. More make up for the conductors that GAMG has merged.
+        # About three steps at low contrast. More make up for the conductors that GAMG has merged.
         "ksp_type": "cg",
         "ksp_norm_type": "natural",
         "ksp_rtol": 0.1,

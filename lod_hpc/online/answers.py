@@ -30,7 +30,7 @@ _CURE = "Use --method fine, lower the contrast with a floor, or give a sealed ph
 class CondensedAnswer(Answer):
     """A combination of the basis with `weights`, plus the local state `particular`.
 
-    `state` is their sum. A purely coarse solve has neither, and forms it where it is asked for.
+    `state` is their sum. A purely coarse solve leaves it out, and forms it where it is asked for.
     """
 
     estimator: Estimator
