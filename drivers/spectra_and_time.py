@@ -25,7 +25,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import lod_hpc
 from lod_hpc import Box, MultiscaleSpace
 from lod_hpc.applications.pencil import Pencil
-from lod_hpc.applications.stepping import Stepper
+from lod_hpc.applications.transient.stepping import Stepper
 
 BUMP = "exp(-100 * ((x - 0.4)^2 + (y - 0.55)^2))"
 # At 2, a wave has crossed these domains about twice.

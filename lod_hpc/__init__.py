@@ -10,11 +10,11 @@ from lod_hpc.errors import InputError, Interrupted, LodError, LodWarning, Solver
 from lod_hpc.support.version import VERSION
 
 if TYPE_CHECKING:
-    from lod_hpc.applications.eigen import Eigenpairs, eigenpairs
-    from lod_hpc.applications.evolution import Evolution
+    from lod_hpc.applications.eigen.pairs import Eigenpairs, eigenpairs
     from lod_hpc.applications.tolerance import solve_to_tolerance
-    from lod_hpc.applications.transient import heat, wave
-    from lod_hpc.applications.upscaling import Effective, upscale
+    from lod_hpc.applications.transient.evolution import Evolution
+    from lod_hpc.applications.transient.programs import heat, wave
+    from lod_hpc.applications.upscaling.effective import Effective, upscale
     from lod_hpc.fields.generators import paper_coefficient
     from lod_hpc.files import read_field
     from lod_hpc.fine.answer import Estimate
@@ -55,18 +55,18 @@ _WITHOUT_FIREDRAKE = {
     "read_field": "files",
 }
 _WITH_FIREDRAKE = {
-    "Effective": "applications.upscaling",
-    "Eigenpairs": "applications.eigen",
+    "Effective": "applications.upscaling.effective",
+    "Eigenpairs": "applications.eigen.pairs",
     "Estimate": "fine.answer",
-    "Evolution": "applications.evolution",
+    "Evolution": "applications.transient.evolution",
     "FineFunction": "fine.function",
     "MultiscaleSpace": "space",
     "Solution": "solution",
-    "eigenpairs": "applications.eigen",
-    "heat": "applications.transient",
+    "eigenpairs": "applications.eigen.pairs",
+    "heat": "applications.transient.programs",
     "solve_to_tolerance": "applications.tolerance",
-    "upscale": "applications.upscaling",
-    "wave": "applications.transient",
+    "upscale": "applications.upscaling.effective",
+    "wave": "applications.transient.programs",
     "write": "output.writing",
 }
 

@@ -45,7 +45,7 @@ def work(job: Job) -> Report:
 
 def memory(job: Job) -> int:
     """With the space that the eigenvalues need, and their modes."""
-    from lod_hpc.applications.eigen import estimate_memory
+    from lod_hpc.applications.eigen.pairs import estimate_memory
 
     return estimate_memory(job.space, _count(job), **job.request.fields)
 

@@ -13,12 +13,12 @@ from lod_hpc.errors import InputError
 from lod_hpc.support.choices import SERIES_SUFFIXES
 
 if TYPE_CHECKING:
-    from lod_hpc.applications.evolution import Task
+    from lod_hpc.applications.transient.evolution import Task
 
 
 def work(job: Job) -> Report:
     """Step to the end, and write the frames and the probes."""
-    from lod_hpc.applications.transient import evolve
+    from lod_hpc.applications.transient.programs import evolve
 
     flags, tolerance, task = job.flags, job.request.tolerance, _task(job)
     job.ignore("projected-load")
@@ -54,15 +54,15 @@ def work(job: Job) -> Report:
 
 def memory(job: Job) -> int:
     """With the space that the data needs, and the frames."""
-    from lod_hpc.applications.transient import estimate_memory
+    from lod_hpc.applications.transient.programs import estimate_memory
 
     tolerance, reference = job.request.tolerance, bool(job.flags.reference)
     return estimate_memory(job.space, _task(job), tolerance, reference)
 
 
 def _task(job: Job) -> "Task":
-    from lod_hpc.applications.evolution import Schedule, Task
-    from lod_hpc.applications.forcing import Forcing
+    from lod_hpc.applications.transient.evolution import Schedule, Task
+    from lod_hpc.applications.transient.forcing import Forcing
 
     flags, fields, space = job.flags, job.request.fields, job.space
     if (end := values.number("end", flags.end, float)) is None:

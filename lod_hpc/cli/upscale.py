@@ -50,7 +50,7 @@ def memory(job: Job) -> int:
 
 def work(job: Job) -> Report:
     """Find the effective conductivities, and write the solution for each axis."""
-    from lod_hpc.applications.upscaling import axis_numbers
+    from lod_hpc.applications.upscaling.effective import axis_numbers
     from lod_hpc.parallel.memory import check_fit
 
     flags, space = job.flags, job.space

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lod_hpc.applications.evolution import Evolution
+from lod_hpc.applications.transient.evolution import Evolution
 from lod_hpc.errors import InputError
 from lod_hpc.fine.function import FineFunction
 from lod_hpc.output.picture import View, draw_panel, rasterise, signed_colours

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_hpc.applications.evolution import Evolution
+from lod_hpc.applications.transient.evolution import Evolution
 from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Estimate
 from lod_hpc.fine.function import FineFunction, interpolate

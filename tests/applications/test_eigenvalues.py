@@ -26,7 +26,7 @@ FIELDS = {
 
 @pytest.mark.parametrize(("scale", "largest_dense"), [(1, 0), (1e-15, 0), (1e-15, 1000)])
 def test_the_eigenpairs_of_the_square(monkeypatch, scale, largest_dense):
-    monkeypatch.setattr("lod_hpc.applications.eigensolver._LARGEST_DENSE", largest_dense)
+    monkeypatch.setattr("lod_hpc.applications.eigen.solver._LARGEST_DENSE", largest_dense)
     pairs = eigenpairs(MultiscaleSpace(Box(4, fine=64), scale, degree=3), 3)
     assert pairs.values / scale == pytest.approx(np.array([2, 5, 5]) * np.pi**2, rel=1e-3)
     assert np.allclose(pairs.values, pairs.reference(), rtol=1e-6, atol=0)

@@ -7,7 +7,7 @@ from problems import channels
 
 import lod_hpc
 from lod_hpc import Box, MultiscaleSpace
-from lod_hpc.applications import eigensolver
+from lod_hpc.applications.eigen import solver as eigensolver
 
 
 def results(assign=setattr):

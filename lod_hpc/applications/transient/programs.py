@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from lod_hpc.algebra.petsc import SolverParameters
 from lod_hpc.applications import sizing
-from lod_hpc.applications.evolution import MARGIN, Evolution, Run, Schedule, Task
-from lod_hpc.applications.forcing import Forcing, Pulse
+from lod_hpc.applications.transient.evolution import MARGIN, Evolution, Run, Schedule, Task
+from lod_hpc.applications.transient.forcing import Forcing, Pulse
 from lod_hpc.errors import InputError, LodWarning, SolverError
 from lod_hpc.parallel.memory import TooLarge
 from lod_hpc.problem.conditions import Wells

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from lod_hpc.applications import sizing
-from lod_hpc.applications.eigensolver import lowest, solver_bytes
+from lod_hpc.applications.eigen.solver import lowest, solver_bytes
 from lod_hpc.applications.pencil import FineForms, Pencil, quietly, timed
 from lod_hpc.applications.sizing import Medium
 from lod_hpc.errors import InputError, LodWarning, SolverError

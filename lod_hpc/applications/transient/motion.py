@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lod_hpc.applications.forcing import Forcing, Loading
 from lod_hpc.applications.pencil import Pencil, quietly
+from lod_hpc.applications.transient.forcing import Forcing, Loading
 from lod_hpc.fine.function import FineFunction
 from lod_hpc.problem.sources import Source
 from lod_hpc.support.arrays import Floats

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from lod_hpc.applications.motion import Motion
+from lod_hpc.applications.transient.motion import Motion
 from lod_hpc.fine.function import FineFunction
 from lod_hpc.support.arrays import Floats
 

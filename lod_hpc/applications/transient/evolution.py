@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 
 from lod_hpc.algebra.petsc import SolverParameters
 from lod_hpc.applications import sizing
-from lod_hpc.applications.forcing import Forcing
-from lod_hpc.applications.motion import Frame, Motion
 from lod_hpc.applications.pencil import FineForms, Pencil, quietly, timed
 from lod_hpc.applications.sizing import Medium
-from lod_hpc.applications.stepping import Stepper, check_scheme
-from lod_hpc.applications.unseen import Unseen, lingering, nothing_unseen, vibration
+from lod_hpc.applications.transient.forcing import Forcing
+from lod_hpc.applications.transient.motion import Frame, Motion
+from lod_hpc.applications.transient.stepping import Stepper, check_scheme
+from lod_hpc.applications.transient.unseen import Unseen, lingering, nothing_unseen, vibration
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fine.function import Errors, FineFunction
 from lod_hpc.problem.data import Data, as_field

@@ -1,0 +1,1 @@
+"""The lowest eigenpairs of −div(A∇u) = λρu."""

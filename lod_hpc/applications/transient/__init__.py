@@ -1,0 +1,1 @@
+"""The heat equation and the wave equation."""
