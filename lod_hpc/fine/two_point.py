@@ -94,11 +94,7 @@ class TwoPoint:
         """From each element's last layer of cells to the first layer of the next. Collective."""
         mesh, domain = self._mesh, self._domain
         elements = [e for e in domain.owned if mesh.index[e][axis] + 1 < mesh.coarse[axis]]
-        beyond = np.reshape([mesh.centres[element] for element in elements], (-1, mesh.dimension))
-        beyond[:, axis] = [
-            mesh.edges[axis][mesh.cuts[axis][mesh.index[e][axis] + 1]] for e in elements
-        ]
-        neighbours = mesh.locate(beyond)[0].astype(np.int64)  # a face belongs to the upper element
+        neighbours = mesh.next_along(axis, np.array(elements, np.int64))
         firsts = Scatter(domain.partition, neighbours).gather(self._firsts.astype(float))
         theirs = []
         for first, counts in zip(firsts, map(self._counts, neighbours.tolist()), strict=True):
