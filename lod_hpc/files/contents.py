@@ -1,6 +1,7 @@
 """What every reader returns, and the choice among a file's named arrays."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ from lod_hpc.fields.grid import Sliceable
 from lod_hpc.support.arrays import Floats, Integers
 from lod_hpc.support.choices import AXES
 
-# Coordinates in text are rounded. Edges this near to even ones, in cells, are even.
+# Coordinates in text are rounded, so edges within this fraction of a cell count as uniform.
 ROUNDING = 1e-4
 
 
@@ -25,10 +26,10 @@ class Contents:
         edges: the cell edges per axis, x first, if the file has lengths.
         notices: what the user should know about how the file was read.
         lines: for text, the line of each cell [z, y, x].
-        bilevel: whether it is a 1-bit image, whose white is called 255 as often as 1.
+        bilevel: whether it is a 1-bit image, for which `--phases` may call white 255 or 1.
         is_array: whether the format is a general array, whose last axes may index a cell's value.
         is_image: whether the cells are pixels, which have equal sides unless `edges` differs.
-        other_files: the files, beside the one that was named, over which an image is spread.
+        other_files: the further files of an image that is stored in several.
     """
 
     components: Sequence[Sliceable]
@@ -40,8 +41,16 @@ class Contents:
     is_image: bool = False
     other_files: set[Path] = dataclasses.field(default_factory=set)
 
+    def set_edges(self, edges: Sequence[Floats]) -> None:
+        """Set the cell edges, x first, and reverse each axis along which they decrease."""
+        self.edges = [along[::-1] if along[0] > along[-1] else along for along in edges]
+        for axis, along in enumerate(edges):
+            if along[0] > along[-1]:
+                self.notices.append(f"{AXES[axis]} falls in the file; cells count from the lowest")
+                self.rearrange(functools.partial(np.flip, axis=-1 - axis))
+
     def rearrange(self, move: Callable[[Floats], Floats]) -> None:
-        """Move the cells of every component alike. Components that were one object stay one."""
+        """Apply `move`, such as a flip, to every component. Shared components stay shared."""
         moved = {id(a): move(a[(slice(None),) * len(a.shape)]) for a in self.components}
         self.components = [moved[id(array)] for array in self.components]
         self.lines = None if self.lines is None else move(self.lines)
@@ -67,12 +76,18 @@ def choose(names: Sequence[str], field: str | None, file: object) -> list[str]:
     raise InputError(f"{file} holds several arrays: {listed}. Choose one with --field.")
 
 
-def left_out(names: Sequence[str], chosen: Sequence[str], field: str | None) -> list[str]:
-    """A notice of the arrays that `choose` passed over without being told to."""
-    others = [name for name in names if name not in chosen]
-    if field is not None or not others:
-        return []
-    return [f"read {', '.join(dict.fromkeys(chosen))}; --field chooses {', '.join(others[:30])}"]
+def read_chosen(
+    names: Sequence[str], field: str | None, file: object, read: Callable[[str], Sliceable]
+) -> Contents:
+    """Read the arrays that `choose` selects. Without `--field`, a notice names the others."""
+    chosen = choose(names, field, file)
+    arrays = {name: read(name) for name in dict.fromkeys(chosen)}
+    contents = Contents([arrays[name] for name in chosen])
+    if field is None and (others := [name for name in names if name not in chosen]):
+        contents.notices.append(
+            f"read {', '.join(arrays)}; --field chooses {', '.join(others[:30])}"
+        )
+    return contents
 
 
 def component_axis(name: str) -> str | None:
@@ -87,11 +102,11 @@ def without_unit(name: str) -> str:
 
 
 def share_equal(arrays: Sequence[Floats]) -> list[Floats]:
-    """Make equal arrays one object, by which an isotropic field is known to be a scalar."""
+    """Replace equal arrays by one object, so that an isotropic field is stored as a scalar."""
     return [next((a for a in arrays if np.array_equal(a, array)), array) for array in arrays]
 
 
-def evened(points: Floats) -> Floats:
+def snap_to_uniform(points: Floats) -> Floats:
     """Monotonic coordinates, evenly spaced if they are so up to rounding."""
     even = np.linspace(points[0], points[-1], len(points))
     return even if np.abs(points - even).max() <= ROUNDING * abs(even[1] - even[0]) else points

@@ -12,7 +12,7 @@ from lod_hpc.support.choices import AXES
 
 @dataclass(frozen=True)
 class PhasesAndFloor:
-    """A conversion for `GridField`. `lines` [z, y, x] says where in a text each cell stands."""
+    """A conversion for `GridField`. `lines` [z, y, x] has each cell's line, for messages."""
 
     name: str
     phases: PhaseTable | None

@@ -1,31 +1,20 @@
-"""Telling a file's format: by its first bytes, else by its suffix, else by its text."""
+"""Detect a file's format from its first bytes, its suffix or its text, in that order."""
 
 import os
 import re
 from pathlib import Path
 
 from lod_hpc.errors import InputError
-from lod_hpc.files import (
-    eclipse,
-    gslib,
-    hdf5,
-    matlab,
-    npy,
-    npz,
-    png,
-    rasters,
-    raw,
-    sgems,
-    slices,
-    table,
-    tiff,
-    volumes,
-    vtk,
-)
+from lod_hpc.files import eclipse
+from lod_hpc.files.access.opening import first_bytes, read_text, suffix_of
+from lod_hpc.files.arrays import hdf5, matlab, npy, npz, raw
 from lod_hpc.files.contents import Contents
-from lod_hpc.files.opening import first_bytes, read_text, suffix_of
+from lod_hpc.files.crash_guard import Reader
+from lod_hpc.files.geostatistics import gslib, rasters, sgems
+from lod_hpc.files.images import png, slices, tiff
 from lod_hpc.files.options import Options
-from lod_hpc.files.rehearsal import Reader
+from lod_hpc.files.tables import table
+from lod_hpc.files.volumes import metaimage, nrrd, vtk
 
 _BINARY: list[tuple[Reader, tuple[bytes, ...], tuple[str, ...]]] = [
     (npy.read, (b"\x93NUMPY",), (".npy",)),
@@ -36,11 +25,11 @@ _BINARY: list[tuple[Reader, tuple[bytes, ...], tuple[str, ...]]] = [
     (tiff.read, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff")),
     (sgems.read, (sgems.MAGIC,), ()),
     (vtk.read, (b"# vtk DataFile", b"<VTKFile"), (".vtk", ".vti", ".vtr")),
-    (volumes.read_nrrd, (b"NRRD000",), (".nrrd", ".nhdr")),
-    (volumes.read_metaimage, (b"ObjectType =", b"NDims ="), (".mha", ".mhd")),
+    (nrrd.read, (b"NRRD000",), (".nrrd", ".nhdr")),
+    (metaimage.read, (b"ObjectType =", b"NDims ="), (".mha", ".mhd")),
 ]
 # These go through compiled code that trusts the file.
-FRAGILE = (hdf5.read, matlab.read, vtk.read)
+MAY_CRASH = (hdf5.read, matlab.read, vtk.read)
 _RAW = (".raw", ".bin")
 _ECLIPSE = (".grdecl",)
 _GSLIB = (".gslib", ".sgems", ".geoeas")

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import check_real
-from lod_hpc.files.limits import check_cells
+from lod_hpc.files.access.limits import check_cells
 from lod_hpc.support.choices import AXES
 
 Shape = str | int | Sequence[int]

@@ -12,12 +12,12 @@ from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import GridField
 from lod_hpc.fields.root_grid import RootGrid
 from lod_hpc.files import options as parsers
+from lod_hpc.files.access.limits import check_cells, within_memory
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.conversion import PhasesAndFloor
-from lod_hpc.files.formats import FRAGILE, binary_reader, read_text_format
-from lod_hpc.files.limits import check_cells, within_memory
+from lod_hpc.files.crash_guard import refuse_if_crashing
+from lod_hpc.files.formats import MAY_CRASH, binary_reader, read_text_format
 from lod_hpc.files.options import Options, Phases, Shape, Window, phase_of
-from lod_hpc.files.rehearsal import rehearse
 from lod_hpc.support.arrays import describe_shape
 
 
@@ -71,8 +71,8 @@ def read_field(
     @within_memory(file)
     def parse_if_text() -> GridField | None:
         if (reader := binary_reader(file, options)) is not None:
-            if reader in FRAGILE:
-                rehearse(reader, file, options)
+            if reader in MAY_CRASH:
+                refuse_if_crashing(reader, file, options)
             return None
         parsed = _field_of(read_text_format(file, options), file, options, dimension)
         if options.phases is not None:

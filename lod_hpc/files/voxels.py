@@ -1,6 +1,5 @@
 """What the formats of evenly spaced voxels share: lengths, channels and marks for no data."""
 
-import functools
 import re
 from collections.abc import Sequence
 
@@ -10,7 +9,6 @@ from numpy.typing import ArrayLike
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.options import Options, phase_of
-from lod_hpc.support.choices import AXES
 
 # Direction cosines in headers are rounded.
 _ROUNDED = 1e-4
@@ -26,10 +24,10 @@ def set_lengths(
     *,
     is_centre: bool = False,
 ) -> None:
-    """Give `contents` edges from the `steps` between cells: a length or a vector for each axis.
+    """Set uniform cell edges. `steps` has the spacing of each axis, as a length or a vector.
 
-    `origin` is the corner of the first cell, or its centre. An axis that runs backwards is
-    reversed, and a grid that is turned keeps its own frame.
+    `origin` is the corner of the first cell, or its centre. An axis with a negative step is
+    reversed, and a rotated grid is read along its own axes.
     """
     counts = contents.components[0].shape[::-1]
     steps = np.array(steps, float)
@@ -44,22 +42,19 @@ def set_lengths(
             steps, origin, is_centre = lengths, np.zeros(3), False
         else:
             steps = np.sign(steps.diagonal()) * lengths
-    contents.edges = []
+    edges = []
     for axis, (count, step) in enumerate(zip(counts, steps, strict=False)):
         # The thickness of a flat grid is often left at 0.
         step = 1.0 if count == 1 and step == 0 else step
         if not 0 < abs(step) < np.inf:
             raise InputError(f"{name}: the header has the cell size {step:g}. Give a positive one.")
         with np.errstate(all="ignore"):  # An overflow shows in the edges, which are checked.
-            edges = origin[axis] + step * (np.arange(count + 1) - is_centre / 2)
-        contents.edges.append(edges[:: 1 if step > 0 else -1])
-        if step < 0:
-            contents.notices.append(f"{AXES[axis]} falls in the file; cells count from the lowest")
-            contents.rearrange(functools.partial(np.flip, axis=-1 - axis))
+            edges.append(origin[axis] + step * (np.arange(count + 1) - is_centre / 2))
+    contents.set_edges(edges)
 
 
 def in_one_unit(lengths: Sequence[float], units: Sequence[str], name: str) -> list[float]:
-    """`lengths` in the first of their `units`."""
+    """Convert `lengths`, which each have a unit, to the first of these units."""
     units = [re.sub(r"[µμ]|\\u00b5", "u", unit.lower()) for unit in units]
     if len(set(units)) == 1:
         return list(lengths)
@@ -71,9 +66,9 @@ def in_one_unit(lengths: Sequence[float], units: Sequence[str], name: str) -> li
 def choose_channels(
     axes: Sequence[tuple[str, int]], field: str | None, name: str, labels: Sequence[str] = ()
 ) -> list[tuple[int, ...]]:
-    """Where `--field` points on the `axes` that are not space, each a name and a length.
+    """The indices that `--field` selects on the non-spatial `axes`, each a name and a length.
 
-    There are three places for kx, ky and kz, or else one. `labels` names the channels.
+    The result has one index tuple, or three for kx, ky and kz. `labels` names the channels.
     """
     parts = [] if field is None else [part.strip().lower() for part in field.split(",")]
     known = {label.lower(): f"channel={index}" for index, label in enumerate(labels)}

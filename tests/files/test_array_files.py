@@ -12,8 +12,9 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 from lod_hpc.errors import InputError
-from lod_hpc.files import hdf5, is_data_file, npz, read_field, rehearsal
-from lod_hpc.files.slabs import SlabArray
+from lod_hpc.files import crash_guard, is_data_file, read_field
+from lod_hpc.files.access.slabs import SlabArray
+from lod_hpc.files.arrays import hdf5, npz
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -175,9 +176,9 @@ def crash(path, options):
 
 @pytest.mark.parametrize("may_fork", [True, False])
 def test_a_reader_that_crashes_is_a_refusal(tmp_path, monkeypatch, may_fork):
-    monkeypatch.setattr(rehearsal, "_may_fork", lambda: may_fork)
+    monkeypatch.setattr(crash_guard, "_may_fork", lambda: may_fork)
     with pytest.raises(InputError, match=r"damaged.*crashes"):
-        rehearsal.rehearse(crash, tmp_path, None)
+        crash_guard.refuse_if_crashing(crash, tmp_path, None)
 
 
 def test_the_floor_spares_negative_values_and_off_diagonal_zeros(tmp_path):

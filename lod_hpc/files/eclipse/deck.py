@@ -1,4 +1,4 @@
-"""Going through a deck's keywords in order."""
+"""Interpret a deck's keywords in order."""
 
 import os
 import re
@@ -10,12 +10,12 @@ from lod_hpc.files.eclipse.includes import Includes
 from lod_hpc.files.eclipse.operations import Operations
 from lod_hpc.files.eclipse.properties import Properties, refusal
 from lod_hpc.files.eclipse.scanner import Scanner
-from lod_hpc.files.numbers import is_number, number_of
+from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.support.arrays import describe_shape
 
 
 class Deck:
-    """A deck after its last keyword.
+    """The state of a deck once all of its keywords have been applied.
 
     Attributes:
         properties: its arrays, or None if it never gave dimensions.
@@ -34,7 +34,7 @@ class Deck:
         self._shape = shape
         self._files = Includes(text, path)
         self._section = "GRID"
-        self._usual_regions = "FLUXNUM"
+        self._default_regions = "FLUXNUM"
         while self._files.scanners:
             scanner = self._files.scanners[-1]
             keyword = self._next_keyword(scanner)
@@ -42,7 +42,7 @@ class Deck:
                 break
             if keyword is None or keyword == "ENDINC":
                 self._files.leave()
-            elif not self._steer(keyword, scanner):
+            elif not self._apply_control(keyword, scanner):
                 self._apply(keyword, scanner)
 
     def _next_keyword(self, scanner: Scanner) -> str | None:
@@ -56,8 +56,8 @@ class Deck:
     def _is_after_grid(self) -> bool:
         return self._section in keywords.OTHER_SECTIONS - {"RUNSPEC"}
 
-    def _steer(self, keyword: str, scanner: Scanner) -> bool:
-        """Follow a keyword that leaves the arrays alone, if it is one."""
+    def _apply_control(self, keyword: str, scanner: Scanner) -> bool:
+        """Apply a keyword that changes no array. Return whether it was such a keyword."""
         if keyword in keywords.GRID_SECTIONS | keywords.OTHER_SECTIONS:
             self._section = keyword
             scanner.skip_remark()
@@ -82,13 +82,13 @@ class Deck:
             self._set_grid_unit(scanner.place(), scanner.record(keyword))
         elif keyword == "GRIDOPTS":
             if [*scanner.record(keyword), None, None][1] not in (None, "0"):
-                self._usual_regions = "MULTNUM"
+                self._default_regions = "MULTNUM"
         elif keyword == "CARFIN":
             self._pass_local_grid(scanner)
-        elif keyword in keywords.HARMLESS_WITH_RECORD:
+        elif keyword in keywords.IRRELEVANT_WITH_RECORD:
             scanner.record(keyword)
         else:
-            return keyword in keywords.HARMLESS_ALONE
+            return keyword in keywords.IRRELEVANT_ALONE
         return True
 
     def _set_grid_unit(self, place: str, items: list[str | None]) -> None:
@@ -144,7 +144,7 @@ class Deck:
             items = scanner.record(keyword) if keyword == "BOX" else []
             grid.box = grid.box_from(items, grid.whole, place)
         elif keyword in keywords.OPERATIONS:
-            operations = Operations(keyword, self._grid(keyword, place), self._usual_regions)
+            operations = Operations(keyword, self._grid(keyword, place), self._default_regions)
             while items := scanner.record(keyword):
                 operations.apply(items, scanner.place())
         else:

@@ -3,15 +3,15 @@
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.contents import evened
+from lod_hpc.files.contents import snap_to_uniform
 from lod_hpc.files.eclipse.keywords import WIDTHS
 from lod_hpc.files.eclipse.properties import Properties, describe_cells
 from lod_hpc.support.arrays import Floats
 
 # How far a corner may stray from a rectilinear grid, in widths of the thinnest cell.
-_STRAY = 1e-3
+_TOLERANCE = 1e-3
 # The same for a grid that is laid flat, whose coordinates were rounded one by one.
-_STRAY_LAID_FLAT = 1e-2
+_TOLERANCE_FLATTENED = 1e-2
 _CURE = "so the corner-point grid is not rectilinear. Resample it, or give the permeabilities alone"
 
 
@@ -32,11 +32,11 @@ def _block_centred_edges(grid: Properties, notices: list[str]) -> list[Floats] |
         if width is None and count > 1:
             place = grid.places.get(given[0]) or grid.places[given[0] + "V"]
             raise InputError(f"{place}: the deck has {given[0]} but no {name}. Add it.")
-        edges.append(evened(np.append(0.0, np.cumsum(1.0 if width is None else width))))
+        edges.append(snap_to_uniform(np.append(0.0, np.cumsum(1.0 if width is None else width))))
     for name in sorted({"TOPS", "DEPTHZ"} & grid.arrays.keys()):
         depths = grid.arrays[name] - (edges[2][:-1, None, None] if name == "TOPS" else 0)
         spread = np.ptp(depths[~np.isnan(depths)]) if not np.isnan(depths).all() else 0
-        if spread > _STRAY * np.diff(edges[2]).min():
+        if spread > _TOLERANCE * np.diff(edges[2]).min():
             notices.append(f"the dip in {name}, {spread:.6g} in depth, is ignored: layers lie flat")
     return edges
 
@@ -51,7 +51,7 @@ def _widths_along(grid: Properties, axis: int) -> Floats | None:
     elif name in grid.arrays:
         values = grid.complete(name)
         first = values[tuple(slice(None if a == axis else 1) for a in (2, 1, 0))]
-        if (differs := np.abs(values - first) > _STRAY * np.abs(first)).any():
+        if (differs := np.abs(values - first) > _TOLERANCE * np.abs(first)).any():
             raise InputError(
                 f"{grid.places[name]}: {name} varies in {describe_cells(differs)} other than along "
                 f"{'IJK'[axis]}, so the grid is not rectilinear. Make it so."
@@ -71,15 +71,15 @@ def _corner_point_edges(grid: Properties, notices: list[str]) -> list[Floats]:
     nx, ny, _ = grid.counts
     depths = _node_depths(grid)
     thickness = np.median(np.diff(depths, axis=0), axis=(1, 2))
-    is_flat = np.ptp(depths, axis=(1, 2)).max() <= _STRAY * thickness.min()
-    stray = _STRAY if is_flat else _STRAY_LAID_FLAT
+    is_flat = np.ptp(depths, axis=(1, 2)).max() <= _TOLERANCE * thickness.min()
+    tolerance = _TOLERANCE if is_flat else _TOLERANCE_FLATTENED
     # Where each pillar meets the top and the bottom of the grid: [end, j, i, axis].
     start, end = np.moveaxis(grid.arrays["COORD"].reshape(ny + 1, nx + 1, 2, 3), 2, 0)
     slopes = np.where(end[..., 2:] == start[..., 2:], 0, (end - start) / (end - start)[..., 2:])
     ends = start + slopes * (depths[[0, -1], ..., None] - start[..., 2:])
     ends[..., 2] = depths[[0, -1]]
     if not is_flat:
-        ends, stretch = _stood_upright(ends)
+        ends, stretch = _without_tilt(ends)
         thickness *= stretch
         notices.append(
             f"the layers in ZCORN are folded or tilted, by {np.ptp(depths[0]):.6g} in depth, "
@@ -87,7 +87,7 @@ def _corner_point_edges(grid: Properties, notices: list[str]) -> list[Floats]:
         )
     pillars = ends[..., :2]
     along_i = pillars[0, 0, -1] - pillars[0, 0, 0]
-    if abs(along_i[1]) > stray * abs(along_i[0]) / nx:
+    if abs(along_i[1]) > tolerance * abs(along_i[0]) / nx:
         cosine, sine = along_i / np.hypot(*along_i)
         pillars = (pillars - pillars[0, 0, 0]) @ np.array([[cosine, -sine], [sine, cosine]])
         pillars[..., 1] *= np.sign(pillars[0, -1, 0, 1])
@@ -95,21 +95,21 @@ def _corner_point_edges(grid: Properties, notices: list[str]) -> list[Floats]:
     x, y = pillars[0, 0, :, 0], pillars[0, :, 0, 1]
     for axis, (line, ideal) in enumerate([(x, x), (y, y[:, None])]):
         thinnest = (np.diff(line) * np.sign(line[-1] - line[0])).min()
-        if not (thinnest > 0 and np.abs(pillars[..., axis] - ideal).max() <= stray * thinnest):
+        if not (thinnest > 0 and np.abs(pillars[..., axis] - ideal).max() <= tolerance * thinnest):
             raise InputError(
                 f"{grid.places['COORD']}: the pillars in COORD lean or stand out of line, {_CURE}."
             )
     z = depths[:, 0, 0] if is_flat else depths[0, 0, 0] + np.append(0, np.cumsum(thickness))
-    return [evened(x), evened(y), evened(z)]
+    return [snap_to_uniform(x), snap_to_uniform(y), snap_to_uniform(z)]
 
 
 def _node_depths(grid: Properties) -> Floats:
-    """[k, j, i], if neighbours share their corners and each layer keeps its thickness."""
+    """The depth of each node [k, j, i]. Faults and layers of varying thickness are refused."""
     nx, ny, nz = grid.counts
     corners = grid.arrays["ZCORN"].reshape(2 * nz, 2 * ny, 2 * nx)
     heights = corners[1::2] - corners[::2]
     usual = np.median(heights, axis=(1, 2), keepdims=True)
-    slack = _STRAY_LAID_FLAT * usual.min()
+    slack = _TOLERANCE_FLATTENED * usual.min()
 
     def step(axis: int) -> float:
         planes = np.moveaxis(corners, axis, 0)
@@ -120,7 +120,7 @@ def _node_depths(grid: Properties) -> Floats:
         "a fault": max(step(1), step(2)) > slack,
         "a gap between layers": step(0) > slack,
         "a fault or a wedge at which a layer's thickness varies": bool(
-            (np.abs(heights - usual) > _STRAY_LAID_FLAT * usual).any()
+            (np.abs(heights - usual) > _TOLERANCE_FLATTENED * usual).any()
         ),
     }
     if cause := next((cause for cause in found if found[cause]), None):
@@ -128,14 +128,14 @@ def _node_depths(grid: Properties) -> Floats:
     return corners[np.ix_(*(np.append(np.arange(0, 2 * n, 2), -1) for n in (nz, ny, nx)))]
 
 
-def _stood_upright(ends: Floats) -> tuple[Floats, float]:
-    """The pillars' ends with a tilt of the whole undone, and a pillar's length for each depth."""
+def _without_tilt(ends: Floats) -> tuple[Floats, float]:
+    """Rotate the pillars' ends upright. Also return a pillar's length per unit of depth."""
     down = (ends[1] - ends[0]).mean(axis=(0, 1))
     down /= np.linalg.norm(down)
     top = ends[0]
     normal = np.cross(top[-1, -1] - top[0, 0], top[-1, 0] - top[0, -1])
     # Pillars that lean away from the layers' normal shear the cells, which no tilt does.
-    if abs(normal @ down) < (1 - _STRAY) * abs(normal[2]):
+    if abs(normal @ down) < (1 - _TOLERANCE) * abs(normal[2]):
         return ends, 1.0
     # The least rotation that takes `down` to the z axis.
     turn = np.outer([0, 0, 1], down) - np.outer(down, [0, 0, 1])

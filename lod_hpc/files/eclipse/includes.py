@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.access.opening import read_text
 from lod_hpc.files.eclipse.scanner import Scanner
-from lod_hpc.files.opening import read_text
 
 MAX_DEPTH = 50
 MAX_FILES = 5000
@@ -23,7 +23,7 @@ class Includes:
         self._files = self._characters = 0
 
     def locate(self, written: str) -> Path:
-        """The file that a path in a deck means, although the deck was written on Windows."""
+        """Resolve a path in a deck, which may have Windows' backslashes and letter case."""
         parts = written.replace("\\", "/").split("/")
         spelt = "/".join(self.aliases.get(part, part) for part in parts)
         path = self._folder

@@ -7,7 +7,7 @@ import numpy as np
 from lod_hpc.errors import InputError
 from lod_hpc.files.eclipse import keywords
 from lod_hpc.files.eclipse.properties import Items, Properties, cells_of, refusal
-from lod_hpc.files.numbers import is_number, number_of
+from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.support.arrays import Flags, Floats
 
 _REGION_ARRAYS = {"M": "MULTNUM", "F": "FLUXNUM", "O": "OPERNUM"}
@@ -36,8 +36,8 @@ Cells = tuple[slice, ...] | Flags
 class Operations:
     """The records of one keyword. One that gives no box takes that of the record before it."""
 
-    def __init__(self, keyword: str, grid: Properties, usual_regions: str) -> None:
-        self._keyword, self._grid, self._usual_regions = keyword, grid, usual_regions
+    def __init__(self, keyword: str, grid: Properties, default_regions: str) -> None:
+        self._keyword, self._grid, self._default_regions = keyword, grid, default_regions
         self._box = grid.box
         self._place = ""
 
@@ -85,7 +85,7 @@ class Operations:
         name = _REGION_ARRAYS.get(letter, letter)
         if not name:
             given = [n for n in ("MULTNUM", "FLUXNUM") if n in self._grid.arrays]
-            name = given[0] if len(given) == 1 else self._usual_regions
+            name = given[0] if len(given) == 1 else self._default_regions
         if not is_number(number):
             raise self._error("needs the number of a region. Add it.")
         regions = self._source(name)

@@ -1,4 +1,4 @@
-"""From a deck's arrays to the field that they describe."""
+"""Compute the permeability field from a deck's arrays."""
 
 from pathlib import Path
 
@@ -39,12 +39,10 @@ def read(text: str, path: Path, options: Options) -> Contents:
             components = [np.where(inactive, 0.0, values) for values in components]
     if unknown := [name for name in names if name not in keywords.CELL_ARRAYS | set(chosen)]:
         notices.append(f"{', '.join(unknown)}: taken for a property that does not affect the flow")
-    for axis, along in enumerate(edges or ()):
-        if edges and along[0] > along[-1]:
-            notices.append(f"{'xy'[axis]} falls along {'IJ'[axis]}; cells count from the lowest")
-            edges[axis] = along[::-1]
-            components = [np.flip(values, 2 - axis) for values in components]
-    return Contents(share_equal(components), edges, notices)
+    contents = Contents(share_equal(components), notices=notices)
+    if edges is not None:
+        contents.set_edges(edges)
+    return contents
 
 
 def _in_deck_units(edges: list[Floats] | None, deck: Deck) -> list[Floats] | None:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.access.limits import check_cells, check_memory
 from lod_hpc.files.eclipse import keywords
-from lod_hpc.files.limits import check_cells, check_memory
 from lod_hpc.support.arrays import Flags, Floats, describe_shape
 
 Items = Sequence[str | None]

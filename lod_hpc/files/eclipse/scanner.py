@@ -6,10 +6,10 @@ from collections.abc import Set
 import numpy as np
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.access.limits import check_memory
 from lod_hpc.files.eclipse.keywords import KNOWN, SIGNIFICANT
-from lod_hpc.files.limits import check_memory
-from lod_hpc.files.numbers import parse_numbers
-from lod_hpc.files.rows import plain
+from lod_hpc.files.tables.numbers import parse_numbers
+from lod_hpc.files.tables.rows import ascii_punctuation
 from lod_hpc.support.arrays import Floats
 
 # No group is possessive, since Python matches those wrongly before 3.11.5.
@@ -41,7 +41,7 @@ class Scanner:
 
     def __init__(self, text: str, name: str) -> None:
         self.name = name
-        self._text = plain(text)
+        self._text = ascii_punctuation(text)
         self._position = 0
         self._counted, self._line = 0, 1
 

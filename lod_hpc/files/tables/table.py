@@ -8,23 +8,26 @@ import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import COMPONENT_NAMES
-from lod_hpc.files import scattered
-from lod_hpc.files.columns import read_columns
 from lod_hpc.files.contents import Contents, choose, component_axis, share_equal
 from lod_hpc.files.options import Options
-from lod_hpc.files.rows import (
-    Rows,
-    find_separator,
-    may_be_one_column,
-    parse_rows,
-    plain,
+from lod_hpc.files.tables.columns import read_columns
+from lod_hpc.files.tables.coordinates import (
+    coordinate_columns,
+    looks_like_coordinates,
 )
-from lod_hpc.files.table_header import (
+from lod_hpc.files.tables.header import (
     describes_grid,
     find_numbers,
     has_coordinates,
     names_quantities,
     without_text_columns,
+)
+from lod_hpc.files.tables.rows import (
+    Rows,
+    ascii_punctuation,
+    find_separator,
+    may_be_one_column,
+    parse_rows,
 )
 from lod_hpc.support.arrays import describe_shape
 from lod_hpc.support.choices import AXES
@@ -32,7 +35,7 @@ from lod_hpc.support.choices import AXES
 
 def read(text: str, name: str, options: Options) -> Contents:
     """Read a table in whichever of the layouts it has."""
-    text = plain(text)
+    text = ascii_punctuation(text)
     separator = find_separator(text)
     first_line, offset, header = find_numbers(text, name, separator)
     body = text[offset:]
@@ -80,7 +83,7 @@ def _without_row_numbers(rows: Rows, header: list[str]) -> Rows:
 def _arrange(rows: Rows, above: str, header: list[str], options: Options) -> Contents:
     shape, width = options.shape, int(rows.widths[0])
     # A lone x may be a word in a title.
-    if has_coordinates(header) and len(scattered.coordinate_columns(header)[0]) > 1:
+    if has_coordinates(header) and len(coordinate_columns(header)[0]) > 1:
         return read_columns(rows, header, shape, options.field)
     has_names = len(header) > 1 and len(header) == np.median(rows.widths).round()
     if has_names:
@@ -90,7 +93,7 @@ def _arrange(rows: Rows, above: str, header: list[str], options: Options) -> Con
     is_grid = shape is not None and rows.values.size == math.prod(shape)
     if not is_grid and width in (3, 4) and rows.is_rectangular():
         points = rows.values.reshape(-1, width)[:, :-1]
-        if scattered.looks_like_coordinates(points):
+        if looks_like_coordinates(points):
             names = [*AXES[: width - 1], "value"]
             contents = read_columns(rows, names, shape, options.field)
             contents.notices.append(f"the columns are read as {', '.join(names)}")

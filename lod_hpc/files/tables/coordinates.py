@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.contents import Contents, evened, share_equal, without_unit
+from lod_hpc.files.contents import Contents, share_equal, snap_to_uniform, without_unit
 from lod_hpc.support.arrays import Floats, Integers, describe_point, describe_shape
 from lod_hpc.support.choices import AXES
 
@@ -40,7 +40,7 @@ def looks_like_coordinates(points: Floats) -> bool:
 
 
 @np.errstate(all="ignore")  # An overflow shows in the edges, which are checked.
-def gather(
+def grid_from_points(
     points: Floats, columns: Sequence[Floats], lines: Integers, name: str, are_lengths: bool
 ) -> Contents:
     """The grid with the cell centres `points` [row, axis], each of which must occur once."""
@@ -96,4 +96,4 @@ def edges_around(centres: Floats) -> tuple[Floats, bool]:
     even = np.linspace(centres[0], centres[-1], len(centres))
     is_even = bool(np.abs(centres - even).max() <= _ROUNDED * (even[1] - even[0]))
     padded = np.pad(even if is_even else centres, 1, "reflect", reflect_type="odd")
-    return evened((padded[1:] + padded[:-1]) / 2), is_even
+    return snap_to_uniform((padded[1:] + padded[:-1]) / 2), is_even

@@ -6,13 +6,13 @@ import re
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.columns import read_columns
+from lod_hpc.files.access.limits import check_cells
 from lod_hpc.files.contents import Contents, choose
-from lod_hpc.files.limits import check_cells
-from lod_hpc.files.numbers import is_number, number_of
 from lod_hpc.files.options import Options
-from lod_hpc.files.rows import parse_body, split_cells
-from lod_hpc.files.table_header import describes_grid
+from lod_hpc.files.tables.columns import read_columns
+from lod_hpc.files.tables.header import describes_grid
+from lod_hpc.files.tables.numbers import is_number, number_of
+from lod_hpc.files.tables.rows import parse_body, split_cells
 from lod_hpc.files.voxels import handle_no_data, set_lengths
 from lod_hpc.support.choices import AXES
 

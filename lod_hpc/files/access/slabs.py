@@ -1,6 +1,5 @@
-"""Arrays that stay in their files: mapped where the bytes are plain, else unpacked by slab."""
+"""Arrays that are read on demand: by a memory map, or by decompressing one slab at a time."""
 
-import io
 import itertools
 import math
 from collections import OrderedDict
@@ -12,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.access.opening import Source
 
 CACHE_BYTES = 2**28
 
 
 def map_array(
-    source: Path | io.BytesIO,
+    source: Source,
     name: str,
     offset: int,
     shape: tuple[int, ...],
@@ -35,7 +35,7 @@ def map_array(
     return np.ndarray(shape, dtype, buffer=data, offset=offset, order=order)
 
 
-def length_of(source: Path | io.BytesIO) -> int:
+def length_of(source: Source) -> int:
     """The number of bytes in a file, or in its unpacked content."""
     return source.stat().st_size if isinstance(source, Path) else len(source.getvalue())
 
@@ -89,7 +89,7 @@ class SlabArray:
 
 
 def _pieces(cells: range, size: int) -> Iterator[tuple[int, slice, slice]]:
-    """Along one axis: each block that holds some of `cells`, and their place in it and in all."""
+    """Per block with some of `cells`: its number, and their slices in it and in `cells`."""
     done = 0
     while done < len(cells):
         block, start = divmod(cells[done], size)

@@ -1,4 +1,4 @@
-"""Getting at a file's bytes or text, however it was compressed and encoded."""
+"""Read a file's bytes or text, with any compression and encoding."""
 
 import codecs
 import gzip
@@ -11,7 +11,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lod_hpc.errors import InputError, LodError
-from lod_hpc.files import limits
+from lod_hpc.files.access import limits
+
+# A file on disk, or its decompressed content in memory.
+Source = Path | io.BytesIO
 
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 # Parsing holds several copies of a text, and its values besides.
@@ -50,8 +53,8 @@ def first_bytes(path: Path, count: int) -> bytes:
         return stream.read(count)
 
 
-def unpacked(path: Path, copies: int = 1) -> Path | io.BytesIO:
-    """The file itself or, if it is gzipped, its content in memory, with room for `copies`."""
+def unpacked(path: Path, copies: int = 1) -> Source:
+    """The path, or a gzipped file's content, of which `copies` must fit into memory."""
     with reading(path):
         if not _is_gzipped(path):
             return path
@@ -69,8 +72,8 @@ def unpacked(path: Path, copies: int = 1) -> Path | io.BytesIO:
     return content
 
 
-def narrowed(path: Path) -> Path | io.BytesIO:
-    """As `unpacked`, but in plain UTF-8 if an editor has changed its text's encoding or lines."""
+def as_utf8(path: Path) -> Source:
+    """As `unpacked`, but a text in another encoding or with old line ends is converted to UTF-8."""
     start = first_bytes(path, 400)
     is_plain = not start.startswith((codecs.BOM_UTF8, b"\n", b"\r")) and (
         b"\n" in start or b"\r" not in start
@@ -85,7 +88,7 @@ def suffix_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def stream_of(source: Path | io.BytesIO) -> BinaryIO:
+def stream_of(source: Source) -> BinaryIO:
     """A new stream over what `unpacked` returned, which the caller may close."""
     return source.open("rb") if isinstance(source, Path) else io.BytesIO(source.getvalue())
 

@@ -3,9 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from lod_hpc.files import scattered
-from lod_hpc.files.contents import Contents, choose, left_out, share_equal
-from lod_hpc.files.rows import Rows
+import numpy as np
+
+from lod_hpc.files.contents import Contents, read_chosen, share_equal
+from lod_hpc.files.tables.coordinates import (
+    coordinate_columns,
+    grid_from_points,
+)
+from lod_hpc.files.tables.rows import Rows
 from lod_hpc.support.arrays import describe_shape
 
 
@@ -17,22 +22,22 @@ def read_columns(
     # One variable may be written several to a line.
     table = rows.values[:, None] if width == 1 else rows.rectangle("Complete the row.", width)
     lines = rows.line_of_each_value()[::width]
-    coordinates, are_lengths = scattered.coordinate_columns(names)
+    coordinates, are_lengths = coordinate_columns(names)
     # Equal names stay apart, so that none is chosen in place of another.
     labels = [f"{n} #{i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
     others = [label for i, label in enumerate(labels) if i not in coordinates and label]
-    chosen = choose(others, field, rows.name)
-    columns = [table[:, labels.index(label)] for label in chosen]
+    chosen = read_chosen(others, field, rows.name, lambda label: table[:, labels.index(label)])
+    columns = [np.asarray(column) for column in chosen.components]
     if counts is not None and len(table) != math.prod(counts):
         needed = width * math.prod(counts)
         raise rows.wrong_count(f"{describe_shape(counts)} cells need {needed}")
     if coordinates:
-        contents = scattered.gather(table[:, coordinates], columns, lines, rows.name, are_lengths)
+        contents = grid_from_points(table[:, coordinates], columns, lines, rows.name, are_lengths)
     else:
         shape = counts[::-1] if counts else (len(table),)
         arrays = share_equal([column.reshape(shape).copy() for column in columns])
         contents = Contents(arrays, lines=lines.reshape(shape))
         if counts is None:
             contents.notices.append("each row is a cell along x; --shape folds them into a grid")
-    contents.notices += left_out(others, chosen, field)
+    contents.notices += chosen.notices
     return contents

@@ -1,6 +1,5 @@
 """NumPy's .npy files. The header is read by NumPy, and nothing is ever unpickled."""
 
-import io
 from pathlib import Path
 from typing import IO, Any, Literal, NamedTuple
 
@@ -10,10 +9,10 @@ from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import check_real
+from lod_hpc.files.access.opening import Source, reading, stream_of, unpacked
+from lod_hpc.files.access.slabs import map_array
 from lod_hpc.files.contents import Contents, choose
-from lod_hpc.files.opening import reading, stream_of, unpacked
 from lod_hpc.files.options import Options
-from lod_hpc.files.slabs import map_array
 
 
 class Header(NamedTuple):
@@ -24,7 +23,7 @@ class Header(NamedTuple):
     order: Literal["C", "F"]
     length: int
 
-    def map(self, source: Path | io.BytesIO, name: str, start: int = 0) -> NDArray[Any]:
+    def map(self, source: Source, name: str, start: int = 0) -> NDArray[Any]:
         """The array of the .npy file that lies at `start` in `source`."""
         return map_array(source, name, start + self.length, self.shape, self.dtype, self.order)
 

@@ -19,7 +19,7 @@ _MOST_LIKELY_CHANNELS = 4
 
 
 class Plane(NamedTuple):
-    """A slice: a page, how many pages' worth of bytes lie before it, and one of its samples."""
+    """A slice: its page, its offset from that page's data in pages, and its sample if any."""
 
     page: Any
     shift: int

@@ -1,4 +1,4 @@
-"""Telling a table's titles, column names and text columns from its numbers."""
+"""Separate a table's titles, column names and text columns from its numbers."""
 
 import itertools
 import math
@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.rows import COMMENT, split_cells
-from lod_hpc.files.scattered import coordinate_columns
+from lod_hpc.files.tables.coordinates import coordinate_columns
+from lod_hpc.files.tables.rows import COMMENT, split_cells
 
 _MAX_HEADER_LINES = 1000
 # Also a mistyped or missing number, whose row must be refused and not skipped as a title.
@@ -65,7 +65,7 @@ def find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int,
 
 
 def describes_grid(above: str, shape: tuple[int, ...]) -> str | None:
-    """What, in the text `above` a table of that `shape`, says that it is some other grid."""
+    """The words in the text `above` a table that suggest another grid than `shape`, if any."""
     if found := _GRID_KEY.search(above):
         return above[found.start() :].partition("\n")[0][:40]
     counts = [int(word) for word in re.findall(r"(?<![\d.])[0-9]{1,9}(?![\d.])", above[-4096:])]

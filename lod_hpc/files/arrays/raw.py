@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.access.opening import reading, unpacked
+from lod_hpc.files.access.slabs import length_of, map_array
 from lod_hpc.files.contents import Contents, choose
-from lod_hpc.files.opening import reading, unpacked
 from lod_hpc.files.options import Options
-from lod_hpc.files.slabs import length_of, map_array
 from lod_hpc.support.arrays import describe_shape
 
 

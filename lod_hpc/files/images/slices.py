@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
-from lod_hpc.files import png, tiff
+from lod_hpc.files.access.opening import reading, suffix_of
+from lod_hpc.files.access.slabs import SlabArray
 from lod_hpc.files.contents import Contents
-from lod_hpc.files.opening import reading, suffix_of
+from lod_hpc.files.images import png, tiff
 from lod_hpc.files.options import Options
-from lod_hpc.files.slabs import SlabArray
 from lod_hpc.support.arrays import describe_shape
 
 _READERS = {".png": png.read, ".tif": tiff.read, ".tiff": tiff.read}

@@ -1,7 +1,6 @@
 """VTK's images and rectilinear grids, legacy or XML, through VTK's own readers."""
 
 import contextlib
-import io
 import math
 import re
 import shutil
@@ -13,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.contents import Contents, choose, left_out
-from lod_hpc.files.limits import check_cells, check_memory
-from lod_hpc.files.opening import narrowed, reading, stream_of
+from lod_hpc.files.access.limits import check_cells, check_memory
+from lod_hpc.files.access.opening import Source, as_utf8, reading, stream_of
+from lod_hpc.files.access.slabs import length_of
+from lod_hpc.files.contents import Contents, choose, read_chosen
 from lod_hpc.files.options import Options
-from lod_hpc.files.scattered import edges_around
-from lod_hpc.files.slabs import length_of
+from lod_hpc.files.tables.coordinates import edges_around
 from lod_hpc.files.voxels import set_lengths
 
 _GRID = re.compile(
@@ -41,7 +40,7 @@ def read(path: Path, options: Options) -> Contents:
     """Read the one array, the one named by `--field`, or kx, ky and kz. A point is a voxel."""
     name = str(path)
     with reading(path, "VTK file"):
-        grid = _load(narrowed(path), name)
+        grid = _load(as_utf8(path), name)
         from vtkmodules.util.numpy_support import vtk_to_numpy
 
         # By name: the values, and whether they belong to points.
@@ -56,9 +55,13 @@ def read(path: Path, options: Options) -> Contents:
         chosen = choose(list(arrays), options.field, name)
         on_points, extent = arrays[chosen[0]][1], np.reshape(grid.GetExtent(), (3, 2))
         counts = np.maximum(extent[:, 1] - extent[:, 0] + on_points, 1)
-        shaped = {key: arrays[key][0].reshape(counts[::-1]).copy() for key in chosen}
-        contents = Contents([shaped[key] for key in chosen], is_image=True)
-        contents.notices += left_out(list(arrays), chosen, options.field)
+        contents = read_chosen(
+            list(arrays),
+            options.field,
+            name,
+            lambda key: arrays[key][0].reshape(counts[::-1]).copy(),
+        )
+        contents.is_image = True
         if grid.IsA("vtkImageData"):
             cosines = np.reshape(grid.GetDirectionMatrix().GetData(), (3, 3))
             steps = (cosines * grid.GetSpacing()).T
@@ -73,7 +76,7 @@ def read(path: Path, options: Options) -> Contents:
     return contents
 
 
-def _load(source: Path | io.BytesIO, name: str) -> Any:
+def _load(source: Source, name: str) -> Any:
     with stream_of(source) as stream:
         start = stream.read(2**16)
         stream.seek(max(length_of(source) - 2**10, 0))
@@ -99,7 +102,7 @@ def _load(source: Path | io.BytesIO, name: str) -> Any:
         for attribute in ("Scalars", "ColorScalars", "Vectors", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{attribute}On")()
     is_text = size[1] and re.search(rb"(?im)^\s*ASCII\s*$", start[: size.start() + 1])
-    with _refusing_complaints(), tempfile.NamedTemporaryFile() as copy:
+    with _refusing_errors(), tempfile.NamedTemporaryFile() as copy:
         if is_text or not isinstance(source, Path):
             with stream_of(source) as stream:
                 shutil.copyfileobj(stream, copy)
@@ -112,7 +115,7 @@ def _load(source: Path | io.BytesIO, name: str) -> Any:
 
 
 @contextlib.contextmanager
-def _refusing_complaints() -> Iterator[None]:
+def _refusing_errors() -> Iterator[None]:
     """Raise what VTK only prints, after which it returns values that it never read."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
@@ -125,7 +128,7 @@ def _refusing_complaints() -> Iterator[None]:
     finally:
         vtkOutputWindow.SetInstance(usual)
         vtkLogger.SetStderrVerbosity(verbosity)
-    for complaint in filter(None, collector.GetOutput().split("\n\n")):
-        if complaint.strip() and not _HARMLESS.search(complaint):
-            cause = [*complaint.strip().split("\n"), ""][1]
+    for message in filter(None, collector.GetOutput().split("\n\n")):
+        if message.strip() and not _HARMLESS.search(message):
+            cause = [*message.strip().split("\n"), ""][1]
             raise ValueError(re.sub(r"^\w+ \(0x\w+\): ", "", cause)[:200])

@@ -1,4 +1,4 @@
-"""Trying a reader in another process first, since a damaged file can crash or hang a C library."""
+"""Run a reader in a child process first, since a damaged file can crash or hang a C library."""
 
 import contextlib
 import math
@@ -28,7 +28,7 @@ _IN_NEW_PROCESS = (
 )
 
 
-def rehearse(reader: Reader, path: Path, options: Options) -> None:
+def refuse_if_crashing(reader: Reader, path: Path, options: Options) -> None:
     """Refuse the file if reading it kills a process. Other errors show in the real reading."""
     if _may_fork():
         with warnings.catch_warnings(action="ignore"):
@@ -53,7 +53,7 @@ def _may_fork() -> bool:
 
 
 def _attempt(reader: Reader, path: Path, options: Options) -> None:
-    """Read, and end this process without a trace in anything that it shares with its parent."""
+    """Read the file and exit, without touching the parent's open files or running its cleanup."""
     try:
         for number in (*_CRASHES, signal.SIGXCPU):
             signal.signal(number, signal.SIG_DFL)  # PETSc's handlers would end the whole job.

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.access.limits import check_memory
+from lod_hpc.files.access.opening import read_bytes, reading
 from lod_hpc.files.contents import Contents
-from lod_hpc.files.limits import check_memory
-from lod_hpc.files.opening import read_bytes, reading
+from lod_hpc.files.images.pixels import channel_of, grey_of, palette_levels
 from lod_hpc.files.options import Options
-from lod_hpc.files.pixels import channel_of, grey_of, palette_levels
 from lod_hpc.files.voxels import set_lengths
 
 # The bit depth and the colour type, in the header chunk that every PNG file starts with.

@@ -3,11 +3,11 @@
 import math
 from pathlib import Path
 
-from lod_hpc.fields.grid import check_real
-from lod_hpc.files import hdf5
-from lod_hpc.files.contents import Contents, choose, left_out
-from lod_hpc.files.limits import check_memory
-from lod_hpc.files.opening import first_bytes, reading, stream_of, unpacked
+from lod_hpc.fields.grid import Sliceable, check_real
+from lod_hpc.files.access.limits import check_memory
+from lod_hpc.files.access.opening import first_bytes, reading, stream_of, unpacked
+from lod_hpc.files.arrays import hdf5
+from lod_hpc.files.contents import Contents, read_chosen
 from lod_hpc.files.options import Options
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
@@ -28,14 +28,15 @@ def read(path: Path, options: Options) -> Contents:
             for name, shape, kind in scipy.io.whosmat(stream)
             if kind.startswith(_NUMERIC_CLASSES)
         }
-        names = [name for name, size in sizes.items() if size > 1] or list(sizes)
-        chosen = choose(names, options.field, path)
-        check_memory(8 * sum(sizes[name] for name in set(chosen)), f"unpacking {path}")
-        arrays = scipy.io.loadmat(stream, variable_names=sorted(set(chosen)))
-        for name in set(chosen):
+
+        def load(name: str) -> Sliceable:
+            check_memory(8 * sizes[name], f"unpacking {path}")
+            values = scipy.io.loadmat(stream, variable_names=[name])[name]
+            check_real(values.dtype, f"{name} in {path}")
             # A sparse logical matrix is listed like a dense one.
-            if hasattr(arrays[name], "toarray"):
-                arrays[name] = arrays[name].toarray()
-            check_real(arrays[name].dtype, f"{name} in {path}")
-    notices = left_out(names, chosen, options.field)
-    return Contents([arrays[key] for key in chosen], notices=notices, is_array=True)
+            return values.toarray() if hasattr(values, "toarray") else values
+
+        names = [name for name, size in sizes.items() if size > 1] or list(sizes)
+        contents = read_chosen(names, options.field, path, load)
+    contents.is_array = True
+    return contents

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.numbers import is_number, number_of, parse_numbers
-from lod_hpc.files.opening import decode
+from lod_hpc.files.access.opening import decode
+from lod_hpc.files.tables.numbers import is_number, number_of, parse_numbers
 from lod_hpc.support.arrays import Floats, Integers
 
 

@@ -5,13 +5,16 @@ import re
 from typing import NamedTuple
 
 from lod_hpc.errors import InputError
-from lod_hpc.files import rasters, scattered, sgems
-from lod_hpc.files.columns import read_columns
+from lod_hpc.files.access.limits import check_cells
 from lod_hpc.files.contents import Contents
-from lod_hpc.files.limits import check_cells
-from lod_hpc.files.numbers import is_number, number_of
+from lod_hpc.files.geostatistics import rasters, sgems
 from lod_hpc.files.options import Options
-from lod_hpc.files.rows import parse_body, plain
+from lod_hpc.files.tables.columns import read_columns
+from lod_hpc.files.tables.coordinates import (
+    coordinate_columns,
+)
+from lod_hpc.files.tables.numbers import is_number, number_of
+from lod_hpc.files.tables.rows import ascii_punctuation, parse_body
 from lod_hpc.files.voxels import handle_no_data, set_lengths
 
 _MAX_TITLE_LINES = 20
@@ -45,7 +48,7 @@ def recognise(text: str) -> bool:
 
 def read(text: str, name: str, options: Options) -> Contents:
     """Read the grid that the header, the columns x, y, z or `--shape` describe."""
-    text = plain(text)
+    text = ascii_punctuation(text)
     header = _find_header(text)
     if header is None:
         raise InputError(
@@ -53,7 +56,7 @@ def read(text: str, name: str, options: Options) -> Contents:
             "of variables, and one line with the name of each."
         )
     grid = _grid_of(header) or (_Grid(options.shape) if options.shape else None)
-    if grid is None and not scattered.coordinate_columns(header.names)[0]:
+    if grid is None and not coordinate_columns(header.names)[0]:
         raise InputError(f"{name}, line 1: the header gives no dimensions. Give --shape.")
     if grid is not None:
         check_cells(grid.counts, f"{name}, line 1,")

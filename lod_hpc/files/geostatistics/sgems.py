@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.contents import Contents, choose, left_out
-from lod_hpc.files.limits import check_cells
-from lod_hpc.files.opening import reading, stream_of, unpacked
+from lod_hpc.files.access.limits import check_cells
+from lod_hpc.files.access.opening import reading, stream_of, unpacked
+from lod_hpc.files.access.slabs import map_array
+from lod_hpc.files.contents import Contents, read_chosen
 from lod_hpc.files.options import Options
-from lod_hpc.files.slabs import map_array
 from lod_hpc.files.voxels import handle_no_data, set_lengths
 
 MAGIC = b"\xb2\x11\x17\x5d"
@@ -36,11 +36,10 @@ def read(path: Path, options: Options) -> Contents:
         counts, steps, centre = take("3I"), take("3f"), take("3f")
         check_cells(counts, name)
         names = [text() for _ in range(*take("I"))]
-        chosen = choose(names, options.field, name)
         shape = (len(names), *counts[::-1])
         properties = list(map_array(source, name, stream.tell(), shape, np.dtype(">f4")))
-    contents = Contents([properties[names.index(key)] for key in chosen], is_image=True)
-    contents.notices += left_out(names, chosen, options.field)
+    contents = read_chosen(names, options.field, name, lambda key: properties[names.index(key)])
+    contents.is_image = True
     handle_no_data(contents, NO_DATA, name, options)
     # A length such as 0.1 was rounded to single precision.
     steps, centre = (tuple(float(str(np.float32(x))) for x in xs) for xs in (steps, centre))

@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import io
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.contents import Contents, choose, left_out
-from lod_hpc.files.limits import check_cells, check_memory
-from lod_hpc.files.opening import reading, unpacked
+from lod_hpc.files.access.limits import check_cells, check_memory
+from lod_hpc.files.access.opening import Source, reading, unpacked
+from lod_hpc.files.access.slabs import SlabArray
+from lod_hpc.files.contents import Contents, read_chosen
 from lod_hpc.files.options import Options
-from lod_hpc.files.slabs import SlabArray
 
 # Enough that opening the file costs less than reading the block.
 _BLOCK_BYTES = 2**19
@@ -40,14 +39,18 @@ def read(path: Path, options: Options, *, matlab: bool = False) -> Contents:
     with _opened(source, str(path)) as file:
         file.visititems(collect)
         names = [key for key, item in datasets.items() if item.size > 1] or list(datasets)
-        chosen = choose(names, options.field, path)
-        arrays = {key: _Dataset(source, datasets[key], str(path), matlab) for key in set(chosen)}
-    notices = left_out(names, chosen, options.field)
-    return Contents([arrays[key] for key in chosen], notices=notices, is_array=True)
+        contents = read_chosen(
+            names,
+            options.field,
+            path,
+            lambda key: _Dataset(source, datasets[key], str(path), matlab),
+        )
+    contents.is_array = True
+    return contents
 
 
 @contextlib.contextmanager
-def _opened(source: Path | io.BytesIO, name: str) -> Iterator[Any]:
+def _opened(source: Source, name: str) -> Iterator[Any]:
     import h5py
 
     with reading(name, "HDF5 file"), contextlib.ExitStack() as stack:
@@ -84,9 +87,7 @@ def _is_matlab_internal(key: str, attributes: Mapping[str, Any], group: Mapping[
 class _Dataset:
     """A dataset that is read in blocks of whole chunks, with its axes perhaps reversed."""
 
-    def __init__(
-        self, source: Path | io.BytesIO, dataset: Any, name: str, is_reversed: bool
-    ) -> None:
+    def __init__(self, source: Source, dataset: Any, name: str, is_reversed: bool) -> None:
         self._source, self._key, self._name = source, dataset.name, name
         self._is_reversed = is_reversed
         self.shape = dataset.shape[::-1] if is_reversed else dataset.shape

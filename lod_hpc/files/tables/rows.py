@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.numbers import parse_numbers
+from lod_hpc.files.tables.numbers import parse_numbers
 from lod_hpc.support.arrays import Floats, Integers
 
 # A spreadsheet's error value, such as #N/A, is a cell and not a comment.
@@ -57,7 +57,7 @@ class Rows:
         )
 
 
-def plain(text: str) -> str:
+def ascii_punctuation(text: str) -> str:
     """The text without a word processor's spaces and minus signs."""
     return text if text.isascii() else text.translate(_TYPOGRAPHY)
 
@@ -105,7 +105,7 @@ def parse_rows(text: str, name: str, first_line: int, separator: str | None) -> 
     if any(mark in text for mark in ("#", "%", "//", "!", "--")):
         text = re.sub(rf"(?m)(?:^|(?<=[ \t])){COMMENT}.*", "", text)
     if separator is not None or '"' in text:
-        text = _spaced(text, name, first_line, separator)
+        text = _space_separated(text, name, first_line, separator)
     if "," in text:
         text = _with_decimal_points(text, name, first_line, separator)
     values, starts = parse_numbers(text, name, first_line)
@@ -120,13 +120,13 @@ def parse_rows(text: str, name: str, first_line: int, separator: str | None) -> 
 
 def parse_body(text: str, start: int, name: str, width: int | None = None) -> Rows:
     """The rows that follow a header, which ends at `start` and may have told their `width`."""
-    body = plain(text[start:])
+    body = ascii_punctuation(text[start:])
     is_one_column = width == 1 and "," in body and may_be_one_column(body)
     separator = ";" if is_one_column else find_separator(body)
     return parse_rows(body, name, 1 + text.count("\n", 0, start), separator)
 
 
-def _spaced(text: str, name: str, first_line: int, separator: str | None) -> str:
+def _space_separated(text: str, name: str, first_line: int, separator: str | None) -> str:
     """The same lines with spaces between the cells, none of which may be empty."""
     lines = text.split("\n")
     indents: dict[int, int] = {}
@@ -140,7 +140,9 @@ def _spaced(text: str, name: str, first_line: int, separator: str | None) -> str
         lines[index] = " ".join(cells[indent:])
         if len(lines[index].split()) > len(cells) - indent or "'" in line or "’" in line:
             place = f"{name}, line {first_line + index}"
-            lines[index] = " ".join(_ungrouped(cell, place) for cell in cells[indent:])
+            lines[index] = " ".join(
+                _without_thousands_marks(cell, place) for cell in cells[indent:]
+            )
     # A table may start in any column of a sheet, but all of its rows in the same.
     if len(indents) > 1:
         raise _empty_cell(name, indents[max(indents)], min(indents))
@@ -151,7 +153,7 @@ def _empty_cell(name: str, line: int, column: int) -> InputError:
     return InputError(f"{name}, line {line}: the cell in column {column + 1} is empty. Fill it in.")
 
 
-def _ungrouped(cell: str, place: str) -> str:
+def _without_thousands_marks(cell: str, place: str) -> str:
     """A cell such as `1 234,5` without the marks between its thousands."""
     if re.search(r"[\s'’]", cell) and not re.fullmatch(_SPACED, cell):
         raise InputError(f"{place}: {cell[:40]!r} is not one number. Correct or remove it.")

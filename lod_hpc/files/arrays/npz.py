@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import Sliceable, check_real
-from lod_hpc.files.contents import Contents, choose, left_out
-from lod_hpc.files.limits import check_memory
-from lod_hpc.files.npy import Header, read_header
-from lod_hpc.files.opening import reading, stream_of, unpacked
+from lod_hpc.files.access.limits import check_memory
+from lod_hpc.files.access.opening import Source, reading, stream_of, unpacked
+from lod_hpc.files.access.slabs import SlabArray
+from lod_hpc.files.arrays.npy import Header, read_header
+from lod_hpc.files.contents import Contents, read_chosen
 from lod_hpc.files.options import Options
-from lod_hpc.files.slabs import SlabArray
 
 SLAB_BYTES = 2**22
 # A member's local header, down to the lengths of the name and the extra field that follow it.
@@ -34,17 +34,18 @@ def read(path: Path, options: Options) -> Contents:
             for member in archive.infolist()
             if member.filename.endswith(".npy")
         }
-        chosen = choose(list(members), options.field, path)
-        arrays = {
-            key: _open_member(source, archive, members[key], f"{key} in {path}")
-            for key in dict.fromkeys(chosen)
-        }
-    notices = left_out(list(members), chosen, options.field)
-    return Contents([arrays[key] for key in chosen], notices=notices, is_array=True)
+        contents = read_chosen(
+            list(members),
+            options.field,
+            path,
+            lambda key: _open_member(source, archive, members[key], f"{key} in {path}"),
+        )
+    contents.is_array = True
+    return contents
 
 
 def _open_member(
-    source: Path | io.BytesIO, archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str
+    source: Source, archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str
 ) -> Sliceable:
     with archive.open(member) as stream:
         header = read_header(stream, name)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.files.gmsh_sections import Block, Sections
-from lod_hpc.files.opening import read_bytes, reading
+from lod_hpc.files.access.opening import read_bytes, reading
+from lod_hpc.files.gmsh.sections import Block, Sections
 from lod_hpc.geometry.mesh_data import MeshData
 from lod_hpc.support.arrays import Floats, Integers, label_rows
 

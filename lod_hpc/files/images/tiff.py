@@ -1,6 +1,5 @@
 """TIFF images, through tifffile. The top row is the largest y, and pages run along z."""
 
-import io
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,13 +11,13 @@ from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import Sliceable, check_real
+from lod_hpc.files.access.limits import check_cells, check_memory
+from lod_hpc.files.access.opening import Source, reading, stream_of, unpacked
+from lod_hpc.files.access.slabs import SlabArray, map_array
 from lod_hpc.files.contents import Contents
-from lod_hpc.files.limits import check_cells, check_memory
-from lod_hpc.files.opening import reading, stream_of, unpacked
+from lod_hpc.files.images.pixels import channel_of, grey_of, palette_levels
+from lod_hpc.files.images.tiff_layout import Layout, Plane
 from lod_hpc.files.options import Options
-from lod_hpc.files.pixels import channel_of, grey_of, palette_levels
-from lod_hpc.files.slabs import SlabArray, map_array
-from lod_hpc.files.tiff_layout import Layout, Plane
 from lod_hpc.files.voxels import set_lengths
 
 # Values of the tag PhotometricInterpretation.
@@ -56,11 +55,11 @@ def _path_of(page: Any) -> Path:
 @contextmanager
 def _reading_tiff(name: str) -> Iterator[None]:
     """Refuse the damage that tifffile only logs, such as a chain of pages that breaks off."""
-    complaints = []
+    errors = []
 
     def collect(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.ERROR and "TiffTag" not in record.getMessage():
-            complaints.append(record.getMessage())
+            errors.append(record.getMessage())
         return False
 
     logger = logging.getLogger("tifffile")
@@ -68,8 +67,8 @@ def _reading_tiff(name: str) -> Iterator[None]:
     try:
         with reading(name, "TIFF image"):
             yield
-            if complaints:
-                raise ValueError(complaints[0])
+            if errors:
+                raise ValueError(errors[0])
     finally:
         logger.removeFilter(collect)
 
@@ -77,9 +76,7 @@ def _reading_tiff(name: str) -> Iterator[None]:
 class _Stack:
     """Planes that are alike in size and type."""
 
-    def __init__(
-        self, planes: list[Plane], source: Path | io.BytesIO, name: str, channel: int | None
-    ) -> None:
+    def __init__(self, planes: list[Plane], source: Source, name: str, channel: int | None) -> None:
         self._planes, self._source, self._name, self._channel = planes, source, name, channel
         self._levels: NDArray[Any] | None = None
         self._first = first = planes[0].page.keyframe
@@ -130,7 +127,7 @@ class _Stack:
         if not len(ends) or ends.max() > frame.parent.filehandle.size:
             raise InputError(f"{place} is truncated. Copy or save the file again.")
 
-    def _source_of(self, page: Any) -> Path | io.BytesIO:
+    def _source_of(self, page: Any) -> Source:
         return _path_of(page) if isinstance(self._source, Path) else self._source
 
     def _mapped(self) -> NDArray[Any] | None:
@@ -192,7 +189,7 @@ class _Stack:
                 return self._samples_by_pillow(plane.page, source)
         return np.atleast_3d(np.moveaxis(samples, 0, -1) if page.axes == "SYX" else samples)
 
-    def _samples_by_pillow(self, frame: Any, source: Path | io.BytesIO) -> NDArray[Any]:
+    def _samples_by_pillow(self, frame: Any, source: Source) -> NDArray[Any]:
         """LZW, fax and some other compressions, for which tifffile needs a further package."""
         from PIL.TiffImagePlugin import TiffImageFile
 

@@ -1,0 +1,1 @@
+"""Access to a file's bytes: decompression, encodings, memory maps and size limits."""

@@ -1,0 +1,1 @@
+"""The grids of geostatistics and GIS programs: GSLIB, SGeMS, geone and ESRI."""

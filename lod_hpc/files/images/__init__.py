@@ -1,0 +1,1 @@
+"""PNG and TIFF images, and folders of them."""

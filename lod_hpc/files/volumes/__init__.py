@@ -1,0 +1,1 @@
+"""Voxel volumes: MetaImage, NRRD and VTK."""
