@@ -1,5 +1,7 @@
 """A solution, and what can be said about its error."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -81,7 +83,7 @@ class Solution(FineFunction, Generic[Space]):
             warnings.warn(f"{message} {_CURES[estimate.limited_by]}", LodWarning, stacklevel=2)
         return estimate
 
-    def improved(self, tolerance: float, most_steps: int = 100) -> "Solution[Space]":
+    def improved(self, tolerance: float, most_steps: int = 100) -> Solution[Space]:
         """This solution after as many of the estimator's steps as bring it below `tolerance`.
 
         The result is no longer in the multiscale space. Its `estimate` says what was reached.

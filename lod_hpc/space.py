@@ -1,5 +1,7 @@
 """The multiscale space: built once, solved in as often as wanted."""
 
+from __future__ import annotations  # so that help() shows the names of types, not their unions
+
 import math
 import os
 import time
@@ -8,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 from urllib.parse import quote
 
 import numpy as np
@@ -21,23 +23,23 @@ from scipy.sparse import csr_array, triu, vstack
 
 from lod_hpc.algebra.petsc import SolverParameters
 from lod_hpc.correctors.slow_modes import SlowModes
+from lod_hpc.discretisation import Discretisation, Multiscale, discretise
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fine import prolongation, zeros
-from lod_hpc.fine.answer import Problem, Solver
+from lod_hpc.fine.answer import Problem
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.operator import FineOperator
-from lod_hpc.fine.solver import FineSolver, fine_bytes
 from lod_hpc.geometry.box import Counts
-from lod_hpc.offline import memory, planning
+from lod_hpc.methods import REVISION
+from lod_hpc.offline import planning
 from lod_hpc.offline.defaults import CONTRAST_THRESHOLD
 from lod_hpc.offline.meshing import MeshLike
 from lod_hpc.offline.model import CoarseModel
-from lod_hpc.offline.plan import REVISION, Parameters
+from lod_hpc.offline.plan import Parameters
 from lod_hpc.offline.statistics import statistics
 from lod_hpc.online.operators import Operators, check_moments
-from lod_hpc.online.solver import MultiscaleSolver
 from lod_hpc.parallel.folders import check_writable_by_all
-from lod_hpc.parallel.memory import INTERPRETER, check_fit
+from lod_hpc.parallel.memory import INTERPRETER, Footprint
 from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.conditions import Conditions, Wells
@@ -52,7 +54,6 @@ from lod_hpc.problem.sources import (
     polynomial_source,
 )
 from lod_hpc.solution import Solution
-from lod_hpc.storage.building import Builder
 from lod_hpc.storage.resuming import as_recorded
 from lod_hpc.storage.spaces import load_space, save_space
 from lod_hpc.support.arrays import Floats
@@ -87,12 +88,13 @@ class MultiscaleSpace:
         plan: all that was asked and chosen. `plan.open` names the parameters that were chosen.
         contrast: the largest contrast inside one coarse element.
         fine_dofs: the number of fine nodes.
+        is_multiscale: False for the fine method, which has no offline stage.
         seconds: this rank's time so far, by phase.
     """
 
     def __init__(
         self,
-        mesh: MeshLike | Builder,
+        mesh: MeshLike,
         coefficient: Data,
         refinement: Counts | None = None,
         degree: int | None = None,
@@ -109,21 +111,26 @@ class MultiscaleSpace:
         build: bool = True,
         comm: MPI.Intracomm | None = None,
     ) -> None:
-        if isinstance(mesh, Builder):  # from `load` or `vary`, which have their plan
-            self._builder = mesh
-        else:
-            profile = Profile(progress)
-            with profile.phase("offline", "setup"):
-                solvers = (patch_solver, coarse_solve, dict(solver_parameters or {}))
-                folder = None if checkpoint is None else Path(checkpoint)
-                asked = Parameters(degree, oversampling, method, *solvers, folder, keep_correctors)
-                ranks = ranks_of(getattr(mesh, "comm", comm))
-                problem = (mesh, coefficient, refinement, dirichlet_sides)
-                plan = planning.make_plan(*problem, as_recorded(asked, ranks), comm)
-            self._builder = Builder(replace(plan, open=plan.open | asked.open), profile)
+        profile = Profile(progress)
+        with profile.phase("offline", "setup"):
+            solvers = (patch_solver, coarse_solve, dict(solver_parameters or {}))
+            folder = None if checkpoint is None else Path(checkpoint)
+            asked = Parameters(degree, oversampling, method, *solvers, folder, keep_correctors)
+            ranks = ranks_of(getattr(mesh, "comm", comm))
+            problem = (mesh, coefficient, refinement, dirichlet_sides)
+            plan = planning.make_plan(*problem, as_recorded(asked, ranks), comm)
+        self._set_up(discretise(replace(plan, open=plan.open | asked.open), profile), build)
 
-        self.plan = plan = self._builder.plan
-        self._domain, self._profile = plan.domain, self._builder.profile
+    @classmethod
+    def _of(cls, discretisation: Discretisation, build: bool = True) -> Self:
+        space = cls.__new__(cls)
+        cls._set_up(space, discretisation, build)
+        return space
+
+    def _set_up(self, discretisation: Discretisation, build: bool) -> None:
+        self._discretisation, plan = discretisation, discretisation.plan
+        self.plan, self._domain, self._profile = plan, plan.domain, discretisation.profile
+        self.is_multiscale = plan.scheme.is_multiscale
         self._profile.shown &= plan.domain.ranks.rank == 0
         self.degree, self.oversampling, self.method = plan.degree, plan.oversampling, plan.method
         self.contrast, self.comm = plan.contrast, plan.domain.ranks.public
@@ -148,13 +155,13 @@ class MultiscaleSpace:
         solver_parameters: SolverParameters | None = None,
         progress: bool = False,
         comm: MPI.Intracomm | None = None,
-    ) -> "MultiscaleSpace":
+    ) -> MultiscaleSpace:
         """The space that `save` wrote, on any number of ranks."""
         profile = Profile(progress)
         with profile.phase("offline", "load"):
             asked = Parameters(coarse_solve=coarse_solve, solver_parameters=solver_parameters or {})
             model = load_space(Path(path), asked, comm)
-        return cls(Builder(model.plan, profile, model, model.elements), ())
+        return cls._of(Multiscale(model.plan, profile, model))
 
     def save(self, path: FileName) -> None:
         """Store the space in one HDF5 file."""
@@ -165,8 +172,7 @@ class MultiscaleSpace:
 
     def build(self) -> None:
         """Do the offline stage, unless it is done."""
-        if self.method != "fine":
-            self._builder.build()
+        self._discretisation.build()
 
     def vary(
         self,
@@ -182,7 +188,7 @@ class MultiscaleSpace:
         checkpoint: FileName | None = None,
         tentative: bool = False,
         build: bool = True,
-    ) -> "MultiscaleSpace":
+    ) -> MultiscaleSpace:
         """A space that differs in these arguments, and shares what work it can with this one.
 
         Args:
@@ -216,16 +222,21 @@ class MultiscaleSpace:
         )
         plan = replace(plan, asked=asked, open=old.open if tentative else old.open - set(changes))
         is_outgrown = plan.contrast > max(CONTRAST_THRESHOLD, 2 * old.contrast)
-        if is_outgrown and plan.method in ("splod", "plod") and method is None:
+        if (
+            is_outgrown
+            and plan.scheme.is_multiscale
+            and not plan.scheme.is_adapted
+            and method is None
+        ):
             warnings.warn(
                 f"the new coefficient has a contrast of {plan.contrast:.2g} in an element, where "
                 f"{plan.method} can be far off. Check the estimate, or use the adapted method.",
                 LodWarning,
                 stacklevel=2,
             )
-        successor = self._builder.successor(plan, reuse)
+        successor = self._discretisation.successor(plan, reuse)
         successor.profile.seconds["offline"] += time.perf_counter() - start
-        return type(self)(successor, (), build=build)
+        return self._of(successor, build)
 
     def solve(
         self,
@@ -237,7 +248,7 @@ class MultiscaleSpace:
         correct_source: bool | None = None,
         projected_load: bool = False,
         tolerance: float | None = None,
-    ) -> "Solution[MultiscaleSpace]":
+    ) -> Solution[MultiscaleSpace]:
         """Solve with the source f, which takes the same forms as the coefficient.
 
         It may also be a linear `Form` or a `Cofunction` on the fine mesh.
@@ -274,9 +285,9 @@ class MultiscaleSpace:
         correct_source: bool | None = None,
         projected_load: bool = False,
         tolerance: float | None = None,
-    ) -> "list[Solution[MultiscaleSpace]]":
+    ) -> list[Solution[MultiscaleSpace]]:
         """Solve for several sources at once. See `solve`."""
-        if tolerance is not None and not (self.method == "fine" and 0 < tolerance < 1):
+        if tolerance is not None and (self.is_multiscale or not 0 < tolerance < 1):
             raise InputError(
                 "solve takes a tolerance between 0 and 1, and for the fine method only. "
                 "Use solve_to_tolerance."
@@ -377,14 +388,14 @@ class MultiscaleSpace:
 
         It and its transpose are applied element by element.
         """
-        return prolongation.matrix(self._domain.grid, self._solver)
+        return prolongation.matrix(self._domain.grid, self._discretisation.solver)
 
     def assemble(self, form: ufl.BaseForm | FineOperator | SourceData) -> PETSc.Mat | PETSc.Vec:
         """PᵀAP for a bilinear form on `function_space`, and Pᵀb for a linear one or any source.
 
         The basis vanishes on the Dirichlet sides, so no boundary condition need be applied.
         """
-        solver = self._solver
+        solver = self._discretisation.solver
         with self._profile.phase("assemble"):
             if isinstance(form, ufl.BaseForm) and len(form.arguments()) == 2:
                 form = prolongation.operator_of(form, self._domain)
@@ -395,22 +406,26 @@ class MultiscaleSpace:
 
     def expand(self, vector: PETSc.Vec | ArrayLike) -> FineFunction:
         """The combination of the basis with a coarse vector: a Vec, or the whole as an array."""
-        own = prolongation.own_part(vector, self._solver, self._domain.ranks)
-        return FineFunction(self._domain, self._solver.expand(own))
+        own = prolongation.own_part(vector, self._discretisation.solver, self._domain.ranks)
+        return FineFunction(self._domain, self._discretisation.solver.expand(own))
+
+    def footprint(self, reference: bool = False) -> Footprint:
+        """This rank's memory by purpose, for the build, one solve and perhaps a fine solve."""
+        return self._discretisation.footprint(reference)
 
     def estimate_memory(self, reference: bool = False) -> int:
-        """The largest rank's peak bytes for the build, one solve and perhaps a fine solve."""
-        return int(self._domain.ranks.max(self._bytes(reference)))
+        """The peak of that `footprint` on the largest rank, in bytes."""
+        return int(self._domain.ranks.max(self.footprint(reference).peak))
 
     def check_memory(self, reference: bool = False) -> None:
         """Refuse if that estimate exceeds what is there. `build` does so by itself."""
         held = math.inf if self.is_built else INTERPRETER
-        check_fit(self._bytes(reference), self._domain.ranks, held=held)
+        self.footprint(reference).check(self._domain.ranks, held)
 
     def release(self) -> None:
         """Free the fine matrix and its solver. They are made again when they are needed."""
-        if "_fine_solver" in vars(self):
-            self._fine_solver.release()
+        if "fine_solver" in vars(self._discretisation):
+            self._discretisation.fine_solver.release()
 
     @property
     def profile(self) -> Profile:
@@ -419,7 +434,7 @@ class MultiscaleSpace:
 
     def statistics(self) -> dict[str, Any]:
         """Seconds and flops by phase, the patches computed and restored, and each rank's share."""
-        return statistics(self._domain.grid, self._profile, self._builder.model)
+        return statistics(self._domain.grid, self._profile, self._discretisation.model)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -429,16 +444,12 @@ class MultiscaleSpace:
     @property
     def is_built(self) -> bool:
         """Whether the offline stage is done."""
-        return self._builder.model is not None
+        return self._discretisation.model is not None
 
     @property
     def coarse_dofs(self) -> int:
         """The number of basis functions. Before the build, the adapted method's least number."""
-        if self.method == "fine":
-            return self.fine_dofs
-        if self._builder.elements is None:
-            return self._domain.mesh.size * self._domain.polynomials.count
-        return int(self._builder.elements.first_columns[-1])
+        return self._discretisation.size
 
     @property
     def operators(self) -> Operators:
@@ -446,23 +457,9 @@ class MultiscaleSpace:
         return Operators(self._domain, self._model)
 
     def _model(self) -> CoarseModel:
-        if self.method == "fine":
+        if (model := self._discretisation.build()) is None:
             raise InputError("the fine method has no multiscale basis. Use another method.")
-        return self._builder.build()
-
-    def _bytes(self, reference: bool) -> float:
-        is_further = reference and self.method != "fine"
-        return memory.estimate(self.plan) + (fine_bytes(self._domain) if is_further else 0)
-
-    @cached_property
-    def _solver(self) -> Solver:
-        if self.method == "fine":
-            return self._fine_solver
-        return MultiscaleSolver(self._model(), self._profile)
-
-    @cached_property
-    def _fine_solver(self) -> FineSolver:
-        return FineSolver(self._domain, self.plan.asked.options("reference_"), self._profile)
+        return model
 
     @cached_property
     def _no_conditions(self) -> Conditions:
@@ -471,11 +468,11 @@ class MultiscaleSpace:
     def _solve_fine(self, problem: Problem) -> FineFunction:
         with self._profile.phase("reference"):
             exact = replace(problem, tolerance=None)
-            (answer,) = zeros.answers(self._domain, self._fine_solver, [exact])
+            (answer,) = zeros.answers(self._domain, self._discretisation.fine_solver, [exact])
         return FineFunction(self._domain, answer.on, "reference")
 
-    def _solve(self, problems: Sequence[Problem]) -> "list[Solution[MultiscaleSpace]]":
-        solver = self._solver
+    def _solve(self, problems: Sequence[Problem]) -> list[Solution[MultiscaleSpace]]:
+        solver = self._discretisation.solver
         with self._profile.phase("online"):
             answers = zeros.answers(self._domain, solver, problems)
         return [Solution(self, self._domain, a, self._solve_fine, self._profile) for a in answers]

@@ -74,7 +74,8 @@ class Job:
         for notice in self.request.notices:
             say(f"note: {notice}")
         if (
-            self.space.method in ("splod", "plod")
+            self.space.is_multiscale
+            and not self.space.plan.scheme.is_adapted
             and self.space.contrast > defaults.CONTRAST_THRESHOLD
         ):
             say(

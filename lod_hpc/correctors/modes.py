@@ -21,8 +21,6 @@ from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.support.arrays import Floats
 
-_CUTOFF_DIVISOR = 4.0
-_CUTOFF_DIVISOR_OF_CONSTANTS = 1.5  # at p = 0 the modes must also do the work of the polynomials
 # By dimension, a ratio of eigenvalues that needs no modes. In 3D each mode costs far more.
 _MILD_ANISOTROPY = {1: 1.0, 2: 4.0, 3: 24.0}
 _ITERATIONS, _FIRST_BLOCK, _SPARE = 3, 8, 3
@@ -46,17 +44,6 @@ def weights(shape: Shape, coefficient: Floats) -> tuple[Floats, Floats]:
     smallest = eigenvalues.min(axis=1)
     mild = _MILD_ANISOTROPY[shape.cell.dimension]
     return smallest, np.maximum(smallest, eigenvalues.max(axis=1) / mild)
-
-
-def adapt(element: Element, revision: int) -> None:
-    """Give a fresh element its extra moments. Revision 1 takes A's least eigenvalue for a."""
-    smallest, weight = weights(element.space.shape, element.coefficient)
-    weight, degree = weight if revision > 1 else smallest, element.space.degree
-    divisor = _CUTOFF_DIVISOR if degree or revision == 1 else _CUTOFF_DIVISOR_OF_CONSTANTS
-    # λ is at least the constant coefficient's over the contrast, so then no mode is low enough.
-    if weight.max() > divisor * smallest.min():
-        cutoff = lowest_eigenvalue(element.lattice, degree) / divisor
-        add_modes(element, weight, cutoff, on_rim=revision > 1)
 
 
 def add_modes(element: Element, weight: Floats, cutoff: float, on_rim: bool = False) -> None:

@@ -1,10 +1,10 @@
 """The skeleton values from which functions start, before the patch problems correct them.
 
-This is where the methods differ. sp-LOD starts from I_H, p-LOD from zero, and the adapted method
+sp-LOD starts from I_H, p-LOD from zero, and the adapted method
 from local solutions around the vertices.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,13 +29,14 @@ class Functions:
     """The functions that need starts, each with its column.
 
     Element K has the basis functions from `first_columns[K]` up to `[K + 1]`, if there are any.
-    A lift carries Dirichlet data into the domain with zero moments.
+    A lift carries Dirichlet data into the domain with zero moments. `volume` gives |K|.
     """
 
     mesh: CoarseMesh
     boundary: Boundary
     first_columns: Integers | None
     lifts: Lifts
+    volume: Callable[[int], float]
 
     def columns(self, members: Integers) -> Integers:
         """Those that have a moment or a Dirichlet value on one of `members`."""
@@ -64,14 +65,24 @@ class Functions:
         return columns, element.energy[used, :rim].T @ states[used]
 
 
-def averaged_start(
-    functions: Functions, number: int, count: int, means: Mapping[int, float] | None
-) -> Start:
-    """The start from I_H, which averages the element means at each vertex.
+def averaged_starts(
+    functions: Functions,
+    numbers: Sequence[int],
+    elements: Mapping[int, Element],
+    averages_means: bool,
+) -> Starts:
+    """The starts from I_H, which averages the element means at each vertex.
 
-    The element has `count` moments. `means` has the mean of Λ_1 on it and its neighbours.
-    Without them the basis starts from zero, as p-LOD's does.
+    Unless it `averages_means`, only the lifts start from I_H, and the basis from zero.
     """
+    return {
+        number: _averaged_start(functions, number, elements[number].count, averages_means)
+        for number in numbers
+        if functions.first_columns is not None or number in functions.lifts
+    }
+
+
+def _averaged_start(functions: Functions, number: int, count: int, averages_means: bool) -> Start:
     mesh, fixed, first_columns = functions.mesh, functions.boundary.fixed, functions.first_columns
     hats = mesh.shape(number).rim_hats
     corners, rim = hats.shape
@@ -88,7 +99,7 @@ def averaged_start(
     stars = {
         corner: mesh.star(vertex)
         for corner, vertex in enumerate(mesh.cells[number])
-        if means and not fixed[mesh.entities[number, corner]]
+        if averages_means and not fixed[mesh.entities[number, corner]]
     }
     own_columns = first_columns[number] + np.arange(count)
     neighbours = first_columns[join(list(stars.values()), np.int64)]
@@ -97,8 +108,8 @@ def averaged_start(
     mixing[np.searchsorted(every, own_columns), :count] = np.eye(count)
     mixing[len(every) - len(columns) :, len(own) :] = np.eye(len(columns))
     for corner, star in stars.items():
-        weights = [means[member] / len(star) for member in star.tolist() if means]
-        mixing[np.searchsorted(every, first_columns[star]), count + corner] = weights
+        means = np.array([functions.volume(member) ** -0.5 for member in star.tolist()])  # of Λ_1
+        mixing[np.searchsorted(every, first_columns[star]), count + corner] = means / len(star)
     return Start(np.vstack([own, lifts]), every, mixing)
 
 

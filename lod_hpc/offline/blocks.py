@@ -13,6 +13,7 @@ from lod_hpc.correctors.starts import Starts, columns_of
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.patches import Patch
 from lod_hpc.offline.elements import Elements
+from lod_hpc.offline.plan import Plan
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
 
 Parts = Mapping[int, tuple[Integers, Floats]]
@@ -140,6 +141,17 @@ class Blocks(Sequence[Block]):
             order = np.argsort(firsts[lattice.entity_of_rim] + mesh.rim_offsets(number))
             self._orders[kind] = firsts, order
         return Rows(self._pieces[index], *self._orders[kind])
+
+
+def block_bytes(plan: Plan, count: float) -> float:
+    """The bytes of the basis on the owned elements, if these have `count` moments."""
+    mesh, own = plan.domain.mesh, plan.domain.partition.span
+    members, reached = (mesh.patch_sizes(plan.layers + more, own) for more in (0, 1))
+    columns = count * members + plan.scheme.wide_functions(count) * (reached - members)
+    rims = np.array([lattice.rim for lattice in mesh.lattices])[mesh.lattice_index[own]]
+    # A rim node belongs to two elements or more, so each stores under half of its rim's values.
+    # Each of an element's 3^d entities also lists its columns, as 4-byte integers.
+    return float(((8 * 0.45 * rims + 4 * 3**mesh.dimension) * columns).sum())
 
 
 def sum_correctors(

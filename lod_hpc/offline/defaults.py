@@ -1,6 +1,7 @@
-"""Every default, for the library and the command alike. It needs no Firedrake."""
+"""The defaults of a space, for the library and the command alike. It needs no Firedrake."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from lod_hpc.geometry.box import Box
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from lod_hpc.methods import Method
 
 # The contrast between neighbouring elements above which `auto` takes the adapted method.
 # docs/contrast.md has the measurement.
@@ -71,13 +75,13 @@ def refinement(cell: Cell, degree: int | None) -> int:
     return max(8, 1 << (least - 1).bit_length())
 
 
-def degree(mesh: CoarseMesh, method: str, contrast: float) -> int:
+def degree(mesh: CoarseMesh, method: "Method", contrast: float) -> int:
     """A higher degree pays only where elements have nodes to spare, for their modes too."""
     cells = mesh.fewest_cells
     chosen = max(min(2 if cells >= 16 else 1, cells - mesh.cell.least_refinement(0)), 0)
     inner = min(lattice.size - lattice.rim for lattice in mesh.lattices)
     is_crowded = inner < _INNER_NODES_PER_MOMENT * len(mesh.cell.exponents(chosen))
-    return max(chosen - (is_crowded and method == "adapted" and contrast > 4), 0)
+    return max(chosen - (is_crowded and method.is_adapted and contrast > 4), 0)
 
 
 def oversampling(mesh: CoarseMesh) -> int:

@@ -7,17 +7,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from lod_hpc.correctors.element import Element, MemoryBudget, dissection_of
-from lod_hpc.correctors.modes import adapt
+from lod_hpc.correctors.element import Element, MemoryBudget, dissection_of, interior_bytes
 from lod_hpc.correctors.slow_modes import add_slow_modes
 from lod_hpc.fields.tensors import same_values
 from lod_hpc.offline.plan import Plan
+from lod_hpc.parallel.memory import Footprint
 from lod_hpc.problem.domain import Polynomials
 from lod_hpc.support.arrays import Floats, Integers, offsets_of, ranges
 from lod_hpc.support.profile import Profile
 
 # What the build may spend on keeping the elements' factors. A second solve lifts this limit.
 KEPT_FACTORS = 2.0**30
+# Measured bytes: of an element's Python objects, and of Firedrake's kept mesh for a node in 2D.
+_OBJECTS, _MESH_NODE = 9e3, 1200
 
 
 def kept_factors(dimension: int) -> float:
@@ -108,10 +110,27 @@ def condense_elements(
     return Elements(domain.polynomials, {**ready, **shared}, budget)
 
 
+def element_footprint(plan: Plan, count: float, halo: float) -> Footprint:
+    """What elements with `count` moments allocate, if each owned one brings `halo` borrowed."""
+    domain, mesh = plan.domain, plan.domain.mesh
+    sizes = np.array([(a.rim, a.size, interior_bytes(a, int(count))) for a in mesh.lattices], float)
+    rims, nodes, factors = sizes[mesh.lattice_index[domain.partition.span]].T
+    shapes, points = {mesh.shape(element) for element in domain.owned}, 3**mesh.dimension
+    # For each node: a column of B_K, and quadrature points with their weights.
+    quadrature = 8 * (count + points * (mesh.dimension + 1)) * sum(s.lattice.size for s in shapes)
+    parts = {
+        "quadrature and Firedrake's meshes": quadrature
+        + _MESH_NODE * points / 9 * sizes[:, 1].sum(),
+        "the coefficient and one load": (2 * 8 * nodes + _OBJECTS).sum(),
+        "the elements' factors": min(factors.sum(), kept_factors(mesh.dimension)),
+        "the condensed element matrices": (1 + halo) * (8 * (rims + count) ** 2).sum(),
+    }
+    return Footprint(parts)
+
+
 def add_all_modes(plan: Plan, number: int, element: Element) -> None:
     """Give the fresh element `number` the extra moments that the plan asks for."""
-    if plan.method == "adapted":
-        adapt(element, plan.asked.revision)
+    plan.scheme.add_moments(element)
     if slow := plan.slow_modes:
         add_slow_modes(element, slow.densities[number], slow.cut)
 

@@ -1,4 +1,4 @@
-"""How much memory a space will take, counted before anything large is allocated."""
+"""How much memory the offline stage will take: the sum of what each of its phases allocates."""
 
 from collections.abc import Sequence
 from math import prod
@@ -6,25 +6,38 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lod_hpc.correctors.clusters import KEPT_CLUSTERS, shares_eliminations
-from lod_hpc.correctors.element import Element, MemoryBudget, interior_bytes
-from lod_hpc.fine.solver import fine_bytes
+from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.geometry.box_mesh import BoxMesh
-from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.offline.elements import add_all_modes, kept_factors
+from lod_hpc.offline.blocks import block_bytes
+from lod_hpc.offline.elements import add_all_modes, element_footprint
 from lod_hpc.offline.galerkin import check_indices
+from lod_hpc.offline.patches import patch_bytes
 from lod_hpc.offline.plan import Plan
 from lod_hpc.offline.system import solves_directly
-from lod_hpc.parallel.memory import INTERPRETER, check_fit
+from lod_hpc.parallel.memory import INTERPRETER, Footprint, check_fit
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.limits import free_memory
 
-_ADAPTED_GROWTH = 1.3  # moments per element over those of sp-LOD, where too little is at stake
-_SAMPLES, _SAMPLED_BYTES = 48, 150e6  # the elements that are tried, if more than this is
+# Modes are counted on a sample of elements, unless the basis is so small that a guess will do.
+_SAMPLES, _SAMPLED_BYTES, _GUESSED_GROWTH = 48, 150e6, 1.3
 _ENTRY = 12  # bytes of an entry of a sparse matrix
-_ORDER, _TOPOLOGY = 150, 1000  # what every rank needs for each element of a box, and of a mesh
+_ORDER, _TOPOLOGY = 150, 1000  # bytes on every rank for each element of a box, and of a mesh
 _COUNTS: WeakKeyDictionary[object, dict[object, Floats]] = WeakKeyDictionary()
+
+
+def footprint(plan: Plan) -> Footprint:
+    """What this rank allocates to build the space and to solve once. Collective."""
+    mesh, count, halo = plan.domain.mesh, _moments(plan), _halo(plan)
+    basis, topology = block_bytes(plan, count), _ORDER if isinstance(mesh, BoxMesh) else _TOPOLOGY
+    total = element_footprint(plan, count, halo) + Footprint(
+        {"the coarse mesh": topology * mesh.size, "the basis": basis},
+        {"the coarse system": _coarse_bytes(plan)},
+    )
+    if total.peak > 100 * free_memory():
+        return total  # and even the layout of a patch might not fit
+    # The sums for other ranks' elements have only the columns that come from this rank.
+    return total + Footprint({}, {"the patches": patch_bytes(plan, count) + 0.6 * halo * basis})
 
 
 def check_sizes(elements: int, counts: Sequence[int], ranks: Ranks, is_box: bool = False) -> None:
@@ -41,11 +54,13 @@ def matrix_entries(plan: Plan) -> Floats:
     mesh, own = plan.domain.mesh, plan.domain.partition.span
     count, layers = _moments(plan), plan.layers
     near, further, furthest = (mesh.patch_sizes(2 * layers + more, own) for more in range(3))
-    if plan.method == "adapted":
-        return count**2 * furthest / 2
-    if plan.method == "plod":
-        return count**2 * near / 2
-    return (count**2 * near + (2 * count - 1) * (further - near) + furthest - further) / 2
+    wide = plan.scheme.wide_functions(count)
+    # Two functions meet over one more layer for each of them that is wide.
+    return (
+        count**2 * near
+        + wide * (2 * count - wide) * (further - near)
+        + wide**2 * (furthest - further)
+    ) / 2
 
 
 def outgrows_root(plan: Plan) -> bool:
@@ -61,56 +76,25 @@ def check_matrix(plan: Plan) -> None:
         check_indices(size, own if plan.coarse_solve == "distributed" else entries)
 
 
-def estimate(plan: Plan) -> float:
-    """This rank's peak bytes while it builds the space and solves once. Collective."""
-    domain = plan.domain
-    if plan.method == "fine":
-        return INTERPRETER + fine_bytes(domain)
-    mesh, own = domain.mesh, domain.partition.span
-    count, layers, coarse = _moments(plan), plan.layers, _coarse_bytes(plan)
-    by_lattice = np.array([(a.rim, a.size) for a in mesh.lattices], float)
-    rims, nodes = by_lattice[mesh.lattice_index[own]].T
-    members, reached = mesh.patch_sizes(layers, own), mesh.patch_sizes(layers + 1, own)
-    beyond = {"adapted": count, "splod": 1, "plod": 0}[plan.method]
-    # A rim node is stored once for two elements or more, with the columns that reach them all.
-    columns = count * members + beyond * (reached - members)
-    blocks = ((3.6 * rims + 12 * 3 ** (mesh.dimension - 1)) * columns).sum()
-    energies = (8 * (rims + count) ** 2).sum()
-    near = np.zeros(mesh.size, bool)
+def _halo(plan: Plan) -> float:
+    """The elements that this rank borrows, for each that it owns."""
+    domain, near = plan.domain, np.zeros(plan.domain.mesh.size, bool)
     near[domain.grid.near] = True
-    # The elements of the halo, for each owned one.
-    halo = np.count_nonzero(mesh.grown(near, layers - 1)) / len(rims) - 1 if len(rims) else 0
-
-    interiors = np.array([interior_bytes(lattice, int(count)) for lattice in mesh.lattices])
-    kept = min(interiors[mesh.lattice_index[own]].sum(), kept_factors(mesh.dimension))
-    shapes = {mesh.shape(element) for element in domain.owned}
-    per_node = 8 * (count + 3**mesh.dimension * (mesh.dimension + 1))
-    total = INTERPRETER + sum(per_node * s.lattice.size for s in shapes)
-    total += (_ORDER if isinstance(mesh, BoxMesh) else _TOPOLOGY) * mesh.size
-    total += sum(1200 * 3 ** (mesh.dimension - 2) * lattice.size for lattice in mesh.lattices)
-    total += kept + (1 + halo) * energies + blocks + (16 * nodes + 9e3).sum()
-    if total > 100 * free_memory():
-        return total  # and even the layout of a patch might not fit
-    patches = _patch_bytes(plan, members) + 0.6 * halo * blocks
-    if plan.method == "adapted":  # the shares of the vertices between solved and unsolved patches
-        waiting = min(2 * len(rims) ** (1 - 1 / mesh.dimension), len(rims))
-        patches += 4 * 4**mesh.dimension * count * rims.max(initial=0) * waiting
-    return total + max(patches, coarse)
+    covered = np.count_nonzero(domain.mesh.grown(near, plan.layers - 1))
+    return covered / len(domain.owned) - 1 if domain.owned else 0.0
 
 
 def _moments(plan: Plan) -> float:
-    """Those of an average element. Modes are counted on a sample. Collective."""
+    """The number of moments of an average element. Collective."""
     domain, count = plan.domain, plan.domain.polynomials.count
-    if plan.method != "adapted" and not plan.slow_modes:
+    if not (plan.scheme.is_adapted or plan.slow_modes):
         return count
     mesh, reach = domain.mesh, min(2 * plan.layers + 3, domain.mesh.size)
     columns = count * min(reach**mesh.dimension, mesh.size)
     if 4 * mesh.size * columns * (mesh.lattices[0].rim + 3 * count) < _SAMPLED_BYTES:
-        return count * _ADAPTED_GROWTH
+        return count * _GUESSED_GROWTH
     known = _COUNTS.setdefault(domain, {})
-    if (
-        key := (plan.method, plan.asked.revision, plan.slow_modes and plan.slow_modes.cut)
-    ) not in known:
+    if (key := (plan.scheme, plan.slow_modes and plan.slow_modes.cut)) not in known:
         # Steps of the golden ratio fall in with no period of the mesh.
         places = np.arange(1, min(_SAMPLES, mesh.size // 8 + 1) + 1) * (5**0.5 - 1) / 2 % 1
         sums = np.zeros(2)
@@ -123,26 +107,6 @@ def _moments(plan: Plan) -> float:
                     sums += element.count, 1
         known[key] = domain.ranks.sum(sums)
     return float(known[key][0] / known[key][1])
-
-
-def _patch_bytes(plan: Plan, members: np.ndarray) -> float:
-    """The factors and the workspace of this rank's largest patch."""
-    domain = plan.domain
-    if not domain.owned:
-        return 0.0
-    mesh, centre = domain.mesh, domain.owned[members.argmax()]
-    around = mesh.neighbourhoods(np.array([centre]), plan.layers).indices
-    if plan.asked.patch_solver == "saddle":
-        return (
-            4000.0
-            * mesh.lattice(centre).size
-            * (len(around) * mesh.dimension + len(domain.owned) / 4)
-        )
-    layout, rim = Layout(Patch(mesh, around, domain.boundary.fixed)), mesh.lattice(centre).rim
-    total = 8.0 * (layout.dissection().factor_size + layout.dissection().work_size)
-    if isinstance(mesh, BoxMesh) and shares_eliminations(mesh.dimension, len(around), rim):
-        total += 48.0 * rim**2 * min(KEPT_CLUSTERS, len(domain.owned) / 4 + len(around))
-    return total
 
 
 def _coarse_bytes(plan: Plan) -> float:

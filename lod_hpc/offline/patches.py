@@ -6,18 +6,22 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
+from lod_hpc.correctors.clusters import KEPT_CLUSTERS, shares_eliminations
 from lod_hpc.correctors.condensed import CondensedSolver
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import PatchProblem, PatchSolver
 from lod_hpc.correctors.reuse import Counted, Recorded, Records, ReusingEqual
 from lod_hpc.correctors.saddle import SaddleSolver
-from lod_hpc.correctors.starts import AdaptedStarts, Functions, Lifts, Starts, averaged_start
+from lod_hpc.correctors.starts import Functions, Lifts, Starts
+from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.patches import Layout, Patch
 from lod_hpc.offline.blocks import Blocks, sum_correctors
 from lod_hpc.offline.elements import Elements
 from lod_hpc.offline.plan import Plan
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.profile import Profile
+
+_SADDLE_BYTES = 4000.0  # measured, for each node of a submesh with its LU factors
 
 
 def make_starts(
@@ -30,23 +34,13 @@ def make_starts(
     """The starts of the lifts and the basis on the owned elements, or on `numbers`. Collective."""
     domain, numbers = plan.domain, plan.domain.owned if numbers is None else numbers
     first_columns = elements.first_columns if with_basis else None
-    functions, near = (
-        Functions(domain.mesh, domain.boundary, first_columns, lifts),
-        domain.grid.near,
+    functions = Functions(
+        domain.mesh, domain.boundary, first_columns, lifts, lambda n: domain.space(n).volume
     )
-    if plan.method == "adapted":
-        elements.require(near)
-        with domain.ranks.together():
-            return AdaptedStarts(functions, numbers, elements, balanced=plan.asked.revision > 1)
+    if plan.scheme.is_adapted:
+        elements.require(domain.grid.near)
     with domain.ranks.together():
-        means = None
-        if with_basis and plan.method == "splod":
-            means = {number: domain.space(number).volume ** -0.5 for number in near.tolist()}
-        return {
-            number: averaged_start(functions, number, elements[number].count, means)
-            for number in numbers
-            if with_basis or number in lifts
-        }
+        return plan.scheme.starts(functions, numbers, elements)
 
 
 def patches_of(plan: Plan, elements: Elements, starts: Starts) -> csr_array:
@@ -89,6 +83,31 @@ def correct(
     members = patches_of(plan, elements, starts)
     correctors = solve_patches(plan, elements, starts, members, profile, records)
     return sum_correctors(elements, starts, members, correctors)
+
+
+def patch_bytes(plan: Plan, count: float) -> float:
+    """What solving this rank's largest patch allocates, for elements with `count` moments."""
+    domain, mesh, owned = plan.domain, plan.domain.mesh, len(plan.domain.owned)
+    if not owned:
+        return 0.0
+    centre = domain.owned[mesh.patch_sizes(plan.layers, domain.partition.span).argmax()]
+    members, lattice = (
+        mesh.neighbourhoods(np.array([centre]), plan.layers).indices,
+        mesh.lattice(centre),
+    )
+    total = 0.0
+    if plan.scheme.is_adapted:
+        # The elements on the front between solved and unsolved patches each hold values and
+        # forces on a quarter of their rim, from 2^d vertices with the functions of 2^d elements.
+        front = min(2 * owned ** (1 - 1 / mesh.dimension), owned)
+        total += front * 2 * 8 * lattice.rim / 4 * 4**mesh.dimension * count
+    if plan.asked.patch_solver == "saddle":
+        return total + _SADDLE_BYTES * lattice.size * (len(members) * mesh.dimension + owned / 4)
+    dissection = Layout(Patch(mesh, members, domain.boundary.fixed)).dissection()
+    if isinstance(mesh, BoxMesh) and shares_eliminations(mesh.dimension, len(members), lattice.rim):
+        # A cluster has twice an element's rim, so its matrix and factors take 4 + 2 times rim².
+        total += 8 * 6 * lattice.rim**2 * min(KEPT_CLUSTERS, owned / 4 + len(members))
+    return total + 8.0 * (dissection.factor_size + dissection.work_size)
 
 
 def _problems(

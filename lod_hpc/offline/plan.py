@@ -12,12 +12,9 @@ from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.errors import InputError
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.methods import REVISION, Method, method_named
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS, SOLVER_PREFIXES
-
-# Of the adapted method. Revision 1 has plain patch loads, and modes by A's smallest eigenvalue.
-# Spaces and checkpoints that were begun with it keep it.
-REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ class Plan:
     Attributes:
         domain: the mesh, its Dirichlet sides, V_H and the coefficient.
         asked: the parameters as they were given.
-        method: the method that was given or chosen; likewise `oversampling` and `coarse_solve`.
+        method: the name that was given or chosen; likewise `oversampling` and `coarse_solve`.
         open: those of "coarse", "degree", "oversampling" and "method" that were chosen, not given.
         contrast: the largest contrast inside one coarse element.
         slow_modes: the further moments that a spectrum or a time-dependent problem needs.
@@ -80,6 +77,11 @@ class Plan:
     open: frozenset[str]
     contrast: float
     slow_modes: SlowModes | None = None
+
+    @property
+    def scheme(self) -> Method:
+        """The method of that name, in the revision that the space was begun with."""
+        return method_named(self.method, self.asked.revision)
 
     @property
     def degree(self) -> int:

@@ -18,10 +18,11 @@ from lod_hpc.geometry.boundary import Boundary
 from lod_hpc.geometry.box import Box, Counts
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.methods import method_named
 from lod_hpc.offline import defaults, memory, meshing
 from lod_hpc.offline.meshing import MeshLike
 from lod_hpc.offline.plan import Parameters, Plan, layers_of
-from lod_hpc.parallel.memory import TooLarge, check_fit
+from lod_hpc.parallel.memory import PYTHON, TooLarge, check_fit
 from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.coefficient import sample_coefficient
@@ -68,12 +69,14 @@ def make_plan(
         contrast, method = local_contrast(grid, positive), asked.method
         if method == "auto":
             method = defaults.method(mesh, star_contrast(grid, positive))
-        degree = defaults.degree(mesh, method, contrast) if asked.degree is None else asked.degree
+        degree = asked.degree
+        if degree is None:
+            degree = defaults.degree(mesh, method_named(method), contrast)
         domain = Domain(Polynomials(grid, degree), boundary, values)
         return settled(Plan(domain, asked, method, layers, "auto", left_open, contrast))
 
     plan = plan_on(mesh)
-    if asked.revision == 1 or plan.method == "fine":
+    if asked.revision == 1 or not plan.scheme.is_multiscale:
         return plan
     along = _conductivities(plan.domain) if "coarse" in left_open else None
 
@@ -135,7 +138,7 @@ def _smaller_plans(plan: Plan, plan_at: Callable[[float], Plan]) -> Iterator[Pla
 
 def _fits(plan: Plan, share: float = 1.0) -> bool:
     try:
-        check_fit(share * memory.estimate(plan), plan.domain.ranks)
+        check_fit(share * (PYTHON + memory.footprint(plan)).peak, plan.domain.ranks)
     except TooLarge:
         return False
     return True

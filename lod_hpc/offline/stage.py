@@ -48,7 +48,7 @@ def coarse_system(plan: Plan, basis: Basis, upper: csr_array) -> CoarseSystem:
     holders, elements = holders_of(basis, plan.coarse_solve), basis.elements
 
     def uncorrected_matrix() -> csr_array:
-        stabilised = replace(plan, method="splod") if plan.method == "plod" else plan
+        stabilised = plan if plan.scheme.has_constants else replace(plan, method="splod")
         blocks = sum_starts(elements, make_starts(stabilised, elements, {}))
         return galerkin_matrix(Basis(plan.domain, elements, blocks), holders, Profile())
 

@@ -47,7 +47,7 @@ def update_model(old: CoarseModel, plan: Plan, reuse: float, profile: Profile) -
         return build_model(plan, profile, elements=elements)
 
     with profile.phase("starts"):
-        reach = max(plan.layers, plan.method == "adapted")  # its starts depend on the neighbours
+        reach = max(plan.layers, plan.scheme.is_adapted)  # its starts depend on the neighbours
         near = domain.mesh.neighbourhoods(ranks.concatenate(changed), reach).indices
         touched = sorted({*old.kept, *(n for n in np.unique(near).tolist() if n in domain.owned)})
         around = np.unique(domain.mesh.neighbourhoods(np.array(touched, np.int64), 1).indices)

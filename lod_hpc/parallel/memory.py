@@ -2,6 +2,9 @@
 
 import math
 import platform
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import psutil
 
@@ -16,7 +19,37 @@ class TooLarge(InputError):
     """The problem needs more memory than there is."""
 
 
-def check_fit(needed: float, ranks: Ranks, how: str = "about", held: float = INTERPRETER) -> None:
+@dataclass(frozen=True)
+class Footprint:
+    """The bytes that one rank allocates, by purpose. Each stage states its own, and they add up.
+
+    What is `kept` lasts to the end. Each `temporary` entry is freed before the next is needed.
+    """
+
+    kept: Mapping[str, float] = field(default_factory=dict)
+    temporary: Mapping[str, float] = field(default_factory=dict)
+
+    def __add__(self, other: "Footprint") -> "Footprint":
+        kept = Counter(self.kept) + Counter(other.kept)
+        return Footprint(kept, Counter(self.temporary) + Counter(other.temporary))
+
+    @property
+    def peak(self) -> float:
+        """The most bytes at any one time."""
+        return sum(self.kept.values()) + max(self.temporary.values(), default=0)
+
+    def check(self, ranks: Ranks, held: float = INTERPRETER) -> None:
+        """Refuse if the peak does not fit, and name the largest part. Collective."""
+        parts = Counter(self.kept) + Counter(self.temporary)
+        check_fit(self.peak, ranks, held=held, largest=max(parts, key=parts.__getitem__))
+
+
+PYTHON = Footprint({"Python and Firedrake": INTERPRETER})
+
+
+def check_fit(
+    needed: float, ranks: Ranks, how: str = "about", held: float = INTERPRETER, largest: str = ""
+) -> None:
     """Refuse if the ranks under any one limit together need more than it leaves. Collective.
 
     Of the `needed` bytes, at most `held` are in use already. What else the process has, such as
@@ -32,8 +65,10 @@ def check_fit(needed: float, ranks: Ranks, how: str = "about", held: float = INT
                 raise TooLarge(
                     f"the problem needs {how} {all_needed / 1e9:.3g} GB of memory for "
                     f"{len(sharing)} of the ranks on {platform.node()}, and {limit.name} leaves "
-                    f"them {(limit.free + all_used) / 1e9:.3g} GB. Use more memory or machines, "
-                    "a smaller oversampling or degree, or fewer cells."
+                    f"them {(limit.free + all_used) / 1e9:.3g} GB. "
+                    + (largest and f"The largest part is for {largest}. ")
+                    + "Use more memory or machines, a smaller oversampling or degree, "
+                    "or fewer cells."
                 )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from lod_hpc.errors import InputError
 
 AXES = "xyz"
+# Each but "auto" is a module of `lod_hpc.methods`.
 METHODS = ("auto", "splod", "plod", "adapted", "fine")
 PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")

@@ -7,7 +7,7 @@ import pytest
 from problems import CELLS, channels, distorted_mesh, rough
 
 from lod_hpc import Box, MultiscaleSpace
-from lod_hpc.storage.building import Builder
+from lod_hpc.discretisation import discretise
 from lod_hpc.support.profile import Profile
 
 pytestmark = pytest.mark.filterwarnings("ignore::lod_hpc.LodWarning")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lod_hpc.LodWarning")
 def unbalanced(space):
     """The same space with the plain loads of revision 1."""
     plan = replace(space.plan, asked=replace(space.plan.asked, revision=1))
-    return MultiscaleSpace(Builder(plan, Profile()), ())
+    return MultiscaleSpace._of(discretise(plan, Profile()))
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_given_parameters_stay_and_open_ones_rise_where_cg_is_slow(monkeypatch):
 
 
 def test_less_memory_means_fewer_layers(monkeypatch):
-    monkeypatch.setattr(memory, "estimate", lambda plan: 1e18 * (plan.oversampling > 1))
+    monkeypatch.setattr(memory, "block_bytes", lambda plan, count: 1e18 * (plan.oversampling > 1))
     solution = solve_to_tolerance(MultiscaleSpace(Box(6), rough((48, 48)), build=False), 1, 1e-4)
     assert solution.space.oversampling == 1 and solution.errors().energy < 1e-4
 
