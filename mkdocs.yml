@@ -20,31 +20,31 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - installation.md
   - Tutorials:
-      - tutorial-paper.md
+      - installation.md
       - tutorial-rock.md
+      - tutorial-paper.md
       - examples.md
-  - Using it:
-      - command.md
-      - library.md
-      - files.md
+  - Tasks:
       - errors.md
       - fine.md
-      - storage.md
-      - cluster.md
-  - Applications:
       - upscaling.md
       - eigenvalues.md
       - heat.md
       - waves.md
       - forms.md
       - updating.md
-  - The method:
+      - storage.md
+      - cluster.md
+  - Explanation:
       - method.md
       - contrast.md
       - paper.md
       - performance.md
       - scaling.md
-  - api.md
-  - architecture.md
+      - architecture.md
+  - Reference:
+      - command.md
+      - library.md
+      - files.md
+      - api.md
