@@ -31,6 +31,7 @@ class Judge:
                 [[[-1, 1, 0, 0], [-1, 0, 1, 0]], [[0, 0, -1, 1], [0, -1, 0, 1]]], LONG
             )
             self.shares = np.array([1, 2, 2, 1], LONG) / 6
+            self.products = np.array([[2, 1, 1, 0], [1, 4, 2, 1], [1, 2, 4, 1], [0, 1, 1, 2]]) / 24
         else:
             gauss = (1 + np.array([-1, 1], LONG) / np.sqrt(LONG(3))) / 2
             hats = np.array(
@@ -39,6 +40,7 @@ class Judge:
             others = hats.prod(axis=2, keepdims=True) / hats
             slopes = (others * np.where(corners, 1, -1)).swapaxes(1, 2)
             self.shares = np.full(len(corners), 1 / LONG(len(corners)))
+            self.products = hats.prod(axis=2).T @ hats.prod(axis=2) / len(corners)
         self.slopes = slopes / self.widths[:, None]  # [point, axis, corner]
         self.values = values.reshape(-1, dimension, dimension) * (self.widths.prod() / len(slopes))
 
@@ -61,6 +63,15 @@ class Judge:
             load[nodes] *= self.widths[axis] / (1 + is_end)
         return load
 
+    def stiffness(self):
+        """The dense matrix on all nodes."""
+        return self._matrix(np.einsum("pia,cij,pjb->cab", self.slopes, self.values, self.slopes))
+
+    def mass(self, density=1.0):
+        """Likewise, for a density that is constant in each cell."""
+        weights = np.broadcast_to(np.ravel(density) * self.widths.prod(), len(self.corners))
+        return self._matrix(np.multiply.outer(weights, self.products))
+
     def energy(self, nodal):
         slopes = self._gradients(nodal)
         return float(np.einsum("cpi,cij,cpj->", slopes, self.values, slopes))
@@ -69,11 +80,7 @@ class Judge:
         """`given` is NaN at the free nodes. The matrix only preconditions, so digits stay."""
         free = np.isnan(given)
         free[0] &= not free.all()
-        local = np.einsum("pia,cij,pjb->cab", self.slopes, self.values, self.slopes)
-        rows, columns = np.broadcast_arrays(self.corners[:, :, None], self.corners[:, None, :])
-        matrix = coo_array((local.ravel(), (rows.ravel(), columns.ravel()))).toarray()[free][
-            :, free
-        ]
+        matrix = self.stiffness()[free][:, free]
         band = np.ptp(self.corners[0]) + 1
         for k in range(len(matrix)):
             below = slice(k + 1, k + band)
@@ -90,6 +97,10 @@ class Judge:
                 ]
             nodal[free] += step
         return nodal
+
+    def _matrix(self, local):
+        rows, columns = np.broadcast_arrays(self.corners[:, :, None], self.corners[:, None, :])
+        return coo_array((local.ravel(), (rows.ravel(), columns.ravel()))).toarray()
 
     def _gradients(self, nodal):
         at_corners = np.asarray(nodal, LONG)[self.corners]

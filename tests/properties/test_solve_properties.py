@@ -1,49 +1,16 @@
 """On seeded random problems, an estimate tells the truth, or the run warns or refuses."""
 
-import os
 import warnings
 
 import firedrake as fd
 import numpy as np
 import pytest
 from judge import Judge
-from scipy.ndimage import gaussian_filter
+from seeded import coefficient, lengths, seeds
 
 from lod_hpc import Box, LodWarning, MultiscaleSpace, SolverError, solve_to_tolerance
 
-# More of them: LOD_HPC_SEEDS=0:1000 ./run pytest tests/online/test_honest_estimates.py
-SEEDS = range(*map(int, os.environ.get("LOD_HPC_SEEDS", "0:24").split(":")))
 GRIDS = [(96,), (32, 32), (40, 24), (32, 32), "triangles", (8, 8, 16)]
-
-
-def pattern(random, shape):
-    """Exponents between 0 and 1: smooth, in two phases, in layers, or in blocks."""
-    noise = gaussian_filter(random.normal(size=shape), random.uniform(0.5, 2))
-    kind = random.integers(4)
-    if kind == 1:
-        return (noise > np.quantile(noise, random.uniform(0.2, 0.8))) * 1.0
-    if kind == 2:
-        return np.broadcast_to(random.random(shape[-1]) < 0.4, shape) * 1.0
-    if kind == 3:
-        return np.kron(random.random(np.array(shape) // 8) < 0.4, np.ones([8] * len(shape)))
-    return (noise - noise.min()) / np.ptp(noise)
-
-
-def coefficient(random, shape):
-    """A as the user gives it, and as matrices."""
-    contrast, identity = 10 ** random.uniform(0, 14), np.eye(len(shape))
-    values = 10 ** random.uniform(-8, 8) * contrast ** pattern(random, shape)
-    kind = random.integers(4) if len(shape) > 1 else 0
-    if kind < 2:
-        return values, values[..., None, None] * identity
-    if kind == 2:
-        diagonal = np.stack([values, *[np.full(shape, values.min())] * (len(shape) - 1)], axis=-1)
-        return diagonal, diagonal[..., None] * identity
-    fibre = random.normal(size=len(shape))
-    matrices = values[..., None, None] * (
-        identity + 10 ** random.uniform(0, 2) * np.outer(fibre, fibre)
-    )
-    return matrices, matrices
 
 
 def problem(seed):
@@ -51,11 +18,7 @@ def problem(seed):
     random, grid = np.random.default_rng(seed), GRIDS[seed % len(GRIDS)]
     triangles = grid == "triangles"
     cells = (24, 24) if triangles else grid
-    size = (
-        np.ones(2)
-        if triangles
-        else np.array(cells) * 10 ** random.uniform(-3, 3) * 3 ** random.random(len(cells))
-    )
+    size = np.ones(2) if triangles else lengths(random, cells)
     given, matrices = coefficient(random, cells[::-1])
     judge = Judge(matrices, size, triangles)
 
@@ -92,7 +55,7 @@ def problem(seed):
     return MultiscaleSpace(mesh, given, dirichlet_sides=held, build=False), data, true_error
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", seeds(24))
 def test_an_estimate_and_a_tolerance_are_true_or_disowned(seed):
     space, data, true_error = problem(seed)
     try:
@@ -109,3 +72,9 @@ def test_an_estimate_and_a_tolerance_are_true_or_disowned(seed):
     except SolverError as refusal:
         low, high = space.plan.domain.extremes
         assert high > 1e9 * low and "contrast" in str(refusal)
+
+
+def on_any_ranks():
+    space, data, _ = problem(2)
+    solution = space.solve(**data)
+    return {"values": solution.array(), "energy": solution.energy}
