@@ -74,6 +74,9 @@ class MultiscaleSpace:
         oversampling: ℓ, the layers of elements around each patch's centre, or "ideal".
         method: "splod", "plod", "adapted", "auto" to choose among these, or "fine" for the plain
             fine problem, which has no offline stage.
+        polynomials: "coordinate" for degree p in each coordinate, as in the paper, or "total" for
+            total degree p, which has the same order with fewer unknowns. The default is
+            "coordinate" if a degree or a method is given, and otherwise the cheaper one.
         dirichlet_sides: the sides on which values are given. The others are Neumann sides.
         patch_solver: "condensed", or "saddle" for the paper's form word for word.
         coarse_solve: "root", "distributed", or "auto" to choose by the matrix's size.
@@ -101,6 +104,7 @@ class MultiscaleSpace:
         oversampling: int | str | None = None,
         method: str = "auto",
         *,
+        polynomials: str | None = None,
         dirichlet_sides: Sides = "all",
         patch_solver: str = "condensed",
         coarse_solve: str = "auto",
@@ -115,7 +119,9 @@ class MultiscaleSpace:
         with profile.phase("offline", "setup"):
             solvers = (patch_solver, coarse_solve, dict(solver_parameters or {}))
             folder = None if checkpoint is None else Path(checkpoint)
-            asked = Parameters(degree, oversampling, method, *solvers, folder, keep_correctors)
+            asked = Parameters(
+                degree, oversampling, method, *solvers, folder, keep_correctors, polynomials
+            )
             ranks = ranks_of(getattr(mesh, "comm", comm))
             problem = (mesh, coefficient, refinement, dirichlet_sides)
             plan = planning.make_plan(*problem, as_recorded(asked, ranks), comm)
@@ -133,6 +139,7 @@ class MultiscaleSpace:
         self.is_multiscale = plan.scheme.is_multiscale
         self._profile.shown &= plan.domain.ranks.rank == 0
         self.degree, self.oversampling, self.method = plan.degree, plan.oversampling, plan.method
+        self.polynomials = plan.domain.polynomials.kind
         self.contrast, self.comm = plan.contrast, plan.domain.ranks.public
         self.dirichlet_sides = tuple(plan.domain.boundary.sides)
         self.fine_dofs, self.seconds = plan.domain.grid.numbering.size, self._profile.seconds
@@ -180,6 +187,7 @@ class MultiscaleSpace:
         degree: int | None = None,
         oversampling: int | str | None = None,
         method: str | None = None,
+        polynomials: str | None = None,
         dirichlet_sides: Sides | None = None,
         coefficient: Data | None = None,
         reuse: float = 0.0,
@@ -210,11 +218,15 @@ class MultiscaleSpace:
             "oversampling": old.oversampling,
             "method": old.method,
         }
+        kept["polynomials"] = polynomials or old.asked.polynomials
+        if changes.keys() & {"degree", "method"} and not tentative:
+            kept["polynomials"] = kept["polynomials"] or "coordinate"  # as for a new space
         asked = replace(old.asked, **kept | changes, revision=REVISION)
         slow = None if resolve is None else SlowModes(resolve, sample_density(density, grid))
         plan = planning.varied(old, asked, dirichlet_sides, coefficient, slow)
         if checkpoint is None and old.asked.checkpoint and coefficient is None:
             name = [plan.method, plan.degree, plan.oversampling, *plan.domain.boundary.names]
+            name += ["total"] * plan.domain.polynomials.is_reduced
             name += [f"{plan.slow_modes.cut:.3g}"] if plan.slow_modes else []
             checkpoint = old.asked.checkpoint / quote("-".join(map(str, name)), safe="")
         asked = as_recorded(

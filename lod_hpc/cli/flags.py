@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from lod_hpc.support.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS
+from lod_hpc.support.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS, POLYNOMIALS
 
 
 class Flag(NamedTuple):
@@ -54,6 +54,11 @@ GROUPS = {
     ],
     "method": [
         Flag("degree", "P", "the polynomial degree (default: to suit the grids)"),
+        Flag(
+            "polynomials",
+            "|".join(POLYNOMIALS),
+            "degree P in each coordinate (default with --degree or --method), or in total",
+        ),
         Flag("oversampling", "L|ideal", "layers in a patch (default: 3, fewer in 3D)"),
         Flag(
             "method",

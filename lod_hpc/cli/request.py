@@ -90,6 +90,7 @@ class Request:
             self.degree,
             self.oversampling,
             flags.method or chosen.get("method", "auto"),
+            polynomials=flags.polynomials,
             dirichlet_sides="all" if self.dirichlet_sides is None else self.dirichlet_sides,
             patch_solver=flags.patch_solver or "condensed",
             checkpoint=flags.checkpoint,
@@ -220,7 +221,7 @@ class Request:
             for name in ("fine", "coarse", "size", "dimension", "refine", "degree", "oversampling")
         }
         given["method"] = None if flags.method == "auto" else flags.method
-        given["patch_solver"] = flags.patch_solver
+        given["patch_solver"], given["polynomials"] = flags.patch_solver, flags.polynomials
         clashes = {
             name: f"{name} {stored.get(name, 'none')}"
             for name, value in given.items()

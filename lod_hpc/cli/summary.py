@@ -42,7 +42,8 @@ def _problem(report: Report) -> Iterator[Line]:
         yield "method", "fine: the Q1 problem itself, with no offline stage"
         yield "unknowns", f"{report['fine_dofs']:,} fine"
         return
-    parameters = f"degree {report['degree']}, oversampling {report['oversampling']}"
+    degree = "total degree" if report["polynomials"] == "total" else "degree"
+    parameters = f"{degree} {report['degree']}, oversampling {report['oversampling']}"
     yield "method", f"{report['method']}, {parameters}, {report['patch_solver']} patch solver"
     yield "unknowns", f"{report['coarse_dofs']:,} coarse for {report['fine_dofs']:,} fine"
 

@@ -109,9 +109,10 @@ def _independent(modes: Floats, moments: Floats, rim: int, on_rim: bool) -> Floa
 
 
 @cache
-def lowest_eigenvalue(lattice: Lattice, degree: int) -> float:
+def lowest_eigenvalue(lattice: Lattice, degree: int, is_total: bool) -> float:
     """λ for A = 1 on the regular cell: about 4π² on a square for p = 1."""
-    space = LocalSpace(Shape(lattice, lattice.cell.corners @ _regular_edges(lattice.cell)), degree)
+    shape = Shape(lattice, lattice.cell.corners @ _regular_edges(lattice.cell))
+    space = LocalSpace(shape, degree, is_total)
     ones = np.ones(len(lattice.cells))
     element, roots = Element(space, ones, MemoryBudget(np.inf)), _root_masses(space, ones)
     on_rim = factorise_corner(element.energy, element.rim)

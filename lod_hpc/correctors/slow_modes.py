@@ -54,7 +54,7 @@ def slowest_missing(element: Element, density: Floats, limit: float) -> float:
 def mode_bound(space: LocalSpace, coefficient: Floats, density: Floats) -> float:
     """No μ is below that of the element's poorest conductivity with its highest density."""
     smallest, _ = weights(space.shape, coefficient)
-    uniform = lowest_eigenvalue(space.shape.lattice, space.degree)
+    uniform = lowest_eigenvalue(space.shape.lattice, space.degree, space.is_total)
     return float(uniform * smallest.min() / density.max())
 
 

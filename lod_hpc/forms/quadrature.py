@@ -40,11 +40,11 @@ class Quadrature:
 class LocalSpace(Quadrature):
     """V_H on one shape of element. `moments` is B_K, [function Λ_j, node]."""
 
-    def __init__(self, shape: Shape, degree: int) -> None:
+    def __init__(self, shape: Shape, degree: int, is_total: bool = False) -> None:
         # Exact for Λ², and to nine digits for the smooth sources of the paper.
         self.order = max(4, 2 * degree)
         super().__init__(shape.lattice, shape.nodes, self.order)
-        self.shape, self.degree = shape, degree
+        self.shape, self.degree, self.is_total = shape, degree, is_total
         plain = self._plain()
         self._gram_root = np.linalg.cholesky(plain.T @ (plain * self.weights[:, None]))
         self.moments = self._orthonormal(self.load(plain))
@@ -52,7 +52,7 @@ class LocalSpace(Quadrature):
 
     def polynomials(self, reference: Floats) -> Floats:
         """The L²-orthonormal Λ_j at reference points, [function, point]."""
-        return self._orthonormal(self.shape.cell.polynomials(reference, self.degree))
+        return self._orthonormal(self.shape.cell.polynomials(reference, self.degree, self.is_total))
 
     def project(self, density: Floats) -> Floats:
         """The moments (f, Λ_j), from f at the points."""
@@ -89,8 +89,9 @@ class LocalSpace(Quadrature):
     def _plain(self) -> Floats:
         """The reference cell's polynomials at the points."""
         if self.shape.is_even:
-            return _even_polynomials(self.shape.lattice, self.degree, self.order)
-        return self.shape.cell.polynomials(self.values @ self.shape.reference, self.degree)
+            return _even_polynomials(self.shape.lattice, self.degree, self.is_total, self.order)
+        points = self.values @ self.shape.reference
+        return self.shape.cell.polynomials(points, self.degree, self.is_total)
 
     def _orthonormal(self, plain: Floats) -> Floats:
         return solve_triangular(self._gram_root, plain.T, lower=True, check_finite=False)
@@ -120,6 +121,6 @@ def _cell_table(lattice: Lattice, dimension: int, order: int) -> tuple[Floats, I
 
 
 @lru_cache(maxsize=8)
-def _even_polynomials(lattice: Lattice, degree: int, order: int) -> Floats:
+def _even_polynomials(lattice: Lattice, degree: int, is_total: bool, order: int) -> Floats:
     values = _nodal_values(lattice, lattice.cell.dimension, order)[0]
-    return lattice.cell.polynomials(values @ (lattice.nodes / lattice.counts), degree)
+    return lattice.cell.polynomials(values @ (lattice.nodes / lattice.counts), degree, is_total)

@@ -65,14 +65,19 @@ class Cell:
         here = self.hats(points)
         return np.stack([self.hats(points + step) - here for step in np.eye(self.dimension)], -1)
 
-    def exponents(self, degree: int) -> Integers:
-        """The degree along each axis of each function of V_H, the constant first."""
-        exponents = grid_indices([degree + 1] * self.dimension)
-        return exponents[exponents.sum(axis=1) <= degree] if self.is_simplex else exponents
+    def exponents(self, degree: int, is_total: bool = False) -> Integers:
+        """The degree along each axis of each function of V_H, the constant first.
 
-    def polynomials(self, points: Floats, degree: int) -> Floats:
+        `degree` bounds each exponent, or their sum if it `is_total`, as it always is on a simplex.
+        """
+        exponents = grid_indices([degree + 1] * self.dimension)
+        return (
+            exponents[exponents.sum(axis=1) <= degree] if self.is_simplex or is_total else exponents
+        )
+
+    def polynomials(self, points: Floats, degree: int, is_total: bool = False) -> Floats:
         """An orthogonal basis of V_H, [point, function]: Legendre's, or Dubiner's on a simplex."""
-        exponents = self.exponents(degree)
+        exponents = self.exponents(degree, is_total)
         values = np.ones((len(points), len(exponents)))
         for axis, own in enumerate(exponents.T):
             if self.is_simplex:

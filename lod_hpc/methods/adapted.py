@@ -31,7 +31,7 @@ class Adapted(Method):
         divisor = self.divisors[degree > 0]
         # λ is at least the constant coefficient's over the contrast, or no mode is low enough.
         if weight.max() > divisor * smallest.min():
-            cutoff = lowest_eigenvalue(element.lattice, degree) / divisor
+            cutoff = lowest_eigenvalue(element.lattice, degree, element.space.is_total) / divisor
             add_modes(element, weight, cutoff, on_rim=self.finds_fibres)
 
     def starts(

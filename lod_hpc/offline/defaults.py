@@ -42,6 +42,11 @@ def method(mesh: CoarseMesh, contrast: float) -> str:
     return "adapted" if contrast > CONTRAST_THRESHOLD or mesh.dimension == 3 else "splod"
 
 
+def polynomials(dimension: int) -> str:
+    """In 3D, total degree has half the unknowns at the same accuracy."""
+    return "coordinate"
+
+
 def coarse_counts(
     edges: Sequence[Floats],
     degree: int | None,

@@ -13,8 +13,15 @@ from lod_hpc.errors import InputError
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.methods import REVISION, Method, method_named
+from lod_hpc.offline import defaults
 from lod_hpc.problem.domain import Domain
-from lod_hpc.support.choices import COARSE_SOLVES, METHODS, PATCH_SOLVERS, SOLVER_PREFIXES
+from lod_hpc.support.choices import (
+    COARSE_SOLVES,
+    METHODS,
+    PATCH_SOLVERS,
+    POLYNOMIALS,
+    SOLVER_PREFIXES,
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class Parameters:
     solver_parameters: SolverParameters = field(default_factory=dict)
     checkpoint: Path | None = None
     keep_correctors: bool = False
+    polynomials: str | None = None
     revision: int = REVISION
 
     def __post_init__(self) -> None:
@@ -36,7 +44,12 @@ class Parameters:
             _check_count("degree", self.degree)
         if self.oversampling not in (None, "ideal"):
             _check_count("oversampling", self.oversampling, ", or 'ideal'")
-        names = {"method": METHODS, "patch_solver": PATCH_SOLVERS, "coarse_solve": COARSE_SOLVES}
+        names: dict[str, tuple[str, ...]] = {
+            "method": METHODS,
+            "patch_solver": PATCH_SOLVERS,
+            "coarse_solve": COARSE_SOLVES,
+        }
+        names |= {} if self.polynomials is None else {"polynomials": POLYNOMIALS}
         for name, choices in names.items():
             if getattr(self, name) not in choices:
                 raise InputError(
@@ -50,6 +63,11 @@ class Parameters:
         """Which of the degree, the oversampling and the method are left to lod-hpc."""
         names = ("degree", "oversampling", "method")
         return frozenset(name for name in names if getattr(self, name) in (None, "auto"))
+
+    def polynomials_in(self, dimension: int) -> str:
+        """The kind that was given. The paper's is the default, unless all is left to lod-hpc."""
+        is_free = self.open >= {"degree", "method"}
+        return self.polynomials or (defaults.polynomials(dimension) if is_free else "coordinate")
 
     def options(self, prefix: str) -> Options:
         """The user's PETSc options for one of the solvers."""
@@ -107,6 +125,7 @@ class Plan:
             **grids,
             "size": np.ptp(mesh.bounds, axis=0).tolist(),
             "degree": int(self.degree),
+            "polynomials": self.domain.polynomials.kind,
             "oversampling": "ideal" if self.oversampling == "ideal" else int(self.oversampling),
             "method": self.method,
             "patch_solver": self.asked.patch_solver,

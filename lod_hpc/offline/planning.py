@@ -72,7 +72,8 @@ def make_plan(
         degree = asked.degree
         if degree is None:
             degree = defaults.degree(mesh, method_named(method), contrast)
-        domain = Domain(Polynomials(grid, degree), boundary, values)
+        polynomials = Polynomials(grid, degree, asked.polynomials_in(mesh.dimension))
+        domain = Domain(polynomials, boundary, values)
         return settled(Plan(domain, asked, method, layers, "auto", left_open, contrast))
 
     plan = plan_on(mesh)
@@ -132,7 +133,7 @@ def _smaller_plans(plan: Plan, plan_at: Callable[[float], Plan]) -> Iterator[Pla
     for degree in reversed(range(plan.degree)) if "degree" in plan.open else ():
         for other in plans:
             if degree < other.degree:
-                polynomials = Polynomials(other.domain.grid, degree)
+                polynomials = Polynomials(other.domain.grid, degree, other.domain.polynomials.kind)
                 yield settled(replace(other, domain=replace(other.domain, polynomials=polynomials)))
 
 
@@ -153,10 +154,11 @@ def varied(
 ) -> Plan:
     """`plan` with those of the arguments that are given. Collective."""
     domain, contrast = plan.domain, plan.contrast
-    if asked.degree not in (None, plan.degree):
-        assert asked.degree is not None
-        _check_room(domain.mesh, asked.degree)
-        domain = replace(domain, polynomials=Polynomials(domain.grid, asked.degree))
+    degree = plan.degree if asked.degree is None else asked.degree
+    kind = asked.polynomials or domain.polynomials.kind
+    if (degree, kind) != (plan.degree, domain.polynomials.kind):
+        _check_room(domain.mesh, degree)
+        domain = replace(domain, polynomials=Polynomials(domain.grid, degree, kind))
     if dirichlet_sides is not None:
         domain = replace(domain, boundary=Boundary(domain.mesh, side_names(dirichlet_sides)))
     if coefficient is not None:

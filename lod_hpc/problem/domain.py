@@ -24,18 +24,23 @@ from lod_hpc.support.arrays import Flags, Floats, describe_point, join
 
 
 class Polynomials:
-    """V_H, which has `count` functions of this `degree` on each element."""
+    """V_H, which has `count` functions on each element.
 
-    def __init__(self, grid: Grid, degree: int) -> None:
-        self.grid, self.degree = grid, degree
-        self.count = len(grid.mesh.cell.exponents(degree))
+    They have this `degree` in each coordinate, or in all together if the `kind` is "total".
+    `is_reduced` tells whether that leaves any out: not on simplices, in 1D, or for degree 0.
+    """
+
+    def __init__(self, grid: Grid, degree: int, kind: str = "coordinate") -> None:
+        self.grid, self.degree, self.kind = grid, degree, kind
+        self.count = len(grid.mesh.cell.exponents(degree, kind == "total"))
+        self.is_reduced = self.count < len(grid.mesh.cell.exponents(degree))
         self._spaces: dict[Shape, LocalSpace] = {}
 
     def on(self, element: int) -> LocalSpace:
         """The quadrature and V_H on any element."""
         shape = self.grid.mesh.shape(element)
         if shape not in self._spaces:
-            self._spaces[shape] = LocalSpace(shape, self.degree)
+            self._spaces[shape] = LocalSpace(shape, self.degree, self.is_reduced)
         return self._spaces[shape]
 
     @cached_property

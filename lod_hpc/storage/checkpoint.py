@@ -19,13 +19,19 @@ from lod_hpc.errors import InputError, Interrupted
 from lod_hpc.offline.plan import Plan
 from lod_hpc.parallel.folders import check_writable_by_all, exists_now
 from lod_hpc.storage import log
-from lod_hpc.storage.identity import Identity, differences, identify, identify_as_version_1
+from lod_hpc.storage.identity import (
+    Identity,
+    differences,
+    extensions,
+    identify,
+    identify_as_version_1,
+)
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.atomic import atomic_path, cannot_write
 from lod_hpc.support.profile import Profile
 from lod_hpc.support.signals import catching_stop_signals, stop_signal
 
-FORMAT, VERSION = "lod-hpc checkpoint", 2
+FORMAT, VERSION = "lod-hpc checkpoint", 3
 _MANIFEST = "problem.json"
 _SECONDS_BETWEEN_SYNCS, _SECONDS_BETWEEN_LOOKS = 60.0, 0.25
 _LOOKS_PER_SECOND = 200  # of all ranks together, to spare the file server
@@ -109,10 +115,11 @@ class Checkpoint:
         """Make sure that the folder is this problem's."""
         ranks, manifest = self._domain.ranks, self._folder / _MANIFEST
         problem, stored = identify(self._plan), {}
+        version = VERSION if extensions(self._plan) else 2
         with ranks.together(), self._writing():
             if ranks.rank == 0:
                 if not (manifest.exists() or any(self._folder.glob("*.log"))):
-                    head = {"format": FORMAT, "format_version": VERSION}
+                    head = {"format": FORMAT, "format_version": version}
                     # Without a lock, another job may be here too, and only one of them wins.
                     with atomic_path(manifest, replace=False) as draft:
                         draft.write_text(json.dumps(head | problem, indent=1) + "\n")

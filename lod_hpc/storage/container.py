@@ -21,7 +21,7 @@ from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.storage.joint_file import Stretch, write_jointly
 from lod_hpc.support.arrays import Integers, offsets_of
 
-FORMAT, VERSION = "lod-hpc space", 1
+FORMAT, VERSION = "lod-hpc space", 2
 # By name: the type, and the records of a run of elements. The ranks' runs follow one another.
 Columns = Mapping[str, tuple[str, Sequence[np.ndarray]]]
 
@@ -32,6 +32,7 @@ def write_container(
     header: Mapping[str, Any],
     arrays: Mapping[str, np.ndarray],
     columns: Columns,
+    version: int,
 ) -> None:
     """Write the file, or leave `path` as it was. Collective."""
     records = {
@@ -52,7 +53,7 @@ def write_container(
                 arrays[f"{name}/crc32"] = table[:, 1]
                 arrays[f"{name}/offsets"] = offsets_of(table[:, 0])
             types = {name: dtype for name, (dtype, _) in columns.items()}
-            for name, place in _lay_out(image, header, arrays, types).items():
+            for name, place in _lay_out(image, header, arrays, types, version).items():
                 firsts = offsets_of([len(found[name]) for found in by_rank])[:-1]
                 for own, offset in zip(starts, arrays[f"{name}/offsets"][firsts], strict=True):
                     own[name] = place + int(offset) * np.dtype(types[name]).itemsize
@@ -135,13 +136,14 @@ def _lay_out(
     header: Mapping[str, Any],
     arrays: Mapping[str, np.ndarray],
     types: Mapping[str, str],
+    version: int,
 ) -> dict[str, int]:
     """Write all but the records, and return the byte at which each kind of record starts."""
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
     places = {}
     # From this version of the format on, HDF5's own tables have checksums too.
     with h5py.File(image, "w", libver=("v108", "v110")) as file:
-        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), version
         for name, array in {"header": text, **arrays}.items():
             array = np.ascontiguousarray(array)
             file.create_dataset(name, data=array).attrs["crc32"] = zlib.crc32(array.data)

@@ -48,6 +48,15 @@ def identify(plan: Plan) -> Identity:
     }
 
 
+def extensions(plan: Plan) -> list[str]:
+    """What the plan has that stored spaces of version 1 and checkpoints of version 2 cannot hold.
+
+    A file without any of these keeps that version, so that earlier releases still read it.
+    """
+    present = {"polynomials": plan.domain.polynomials.is_reduced}
+    return [name for name, is_present in present.items() if is_present]
+
+
 def identify_as_version_1(plan: Plan) -> Identity:
     """The hashes by which format 1 knows its problem, complete on rank 0. Collective."""
     domain, mesh, boundary = plan.domain, plan.domain.mesh, plan.domain.boundary
@@ -82,6 +91,7 @@ def _parameters(plan: Plan) -> Identity:
     return {
         "degree": int(plan.degree),
         "oversampling": "ideal" if plan.oversampling == "ideal" else int(plan.oversampling),
+        "polynomials": "total" if plan.domain.polynomials.is_reduced else None,
         "method": plan.method,
         "revision": plan.asked.revision if plan.asked.revision > 1 else None,
     }

@@ -20,6 +20,8 @@ def as_recorded(asked: Parameters, ranks: Ranks) -> Parameters:
     try:
         recorded = json.loads(ranks.comm.bcast(text))
         chosen = {name: recorded[name] for name in asked.open}
+        if asked.open >= {"degree", "method"} and asked.polynomials is None:
+            chosen["polynomials"] = recorded.get("polynomials") or "coordinate"
         return replace(asked, **chosen, revision=recorded.get("revision") or 1)
     except (ValueError, KeyError, TypeError, AttributeError, InputError):
         return asked  # opening the checkpoint says what is wrong with it

@@ -21,6 +21,7 @@ from lod_hpc.parallel.memory import check_more
 from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.problem.domain import Domain, Polynomials
 from lod_hpc.storage.container import Columns, open_container, write_container
+from lod_hpc.storage.identity import extensions
 from lod_hpc.storage.meshes import flatten_mesh, restore_mesh
 from lod_hpc.support.arrays import offsets_of
 from lod_hpc.support.version import VERSION
@@ -39,6 +40,7 @@ def save_space(path: Path, model: CoarseModel) -> None:
     header = {
         "lod_hpc_version": VERSION,
         **{name: described[name] for name in _PARAMETERS},
+        "polynomials": domain.polynomials.kind,
         "dirichlet_sides": list(domain.boundary.names),
         "value_shape": next(shape for found in shapes for shape in found),
         "mesh": mesh_header,
@@ -57,7 +59,8 @@ def save_space(path: Path, model: CoarseModel) -> None:
         "matrix_values": ("<f8", np.split(upper.data, upper.indptr[rows[1:]])[:-1]),
     }
     arrays = {f"mesh/{name}": array for name, array in mesh_arrays.items()}
-    write_container(path, domain.ranks, header, arrays, columns)
+    version = 2 if extensions(model.plan) else 1
+    write_container(path, domain.ranks, header, arrays, columns, version)
 
 
 def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> CoarseModel:
@@ -67,6 +70,7 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
         header = file.header
         mesh = restore_mesh(header["mesh"], file.arrays("mesh"))
         stored = {name: header[name] for name in _PARAMETERS}
+        stored["polynomials"] = header.get("polynomials", "coordinate")
         asked = replace(asked, **stored, revision=header.get("revision", 1))
         boundary = Boundary(mesh, header["dirichlet_sides"])
     check_more(path.stat().st_size / ranks.size, ranks)
@@ -82,7 +86,9 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
         blocks = [Block(columns, rims.reshape(len(columns), -1)) for columns, rims in parts]
 
     coefficients, budget = dict(zip(owned, values, strict=True)), MemoryBudget(KEPT_FACTORS)
-    domain = Domain(Polynomials(grid, header["degree"]), boundary, coefficients)
+    domain = Domain(
+        Polynomials(grid, header["degree"], stored["polynomials"]), boundary, coefficients
+    )
     contrast, method = planning.local_contrast(grid, domain.floored), header["method"]
     plan = Plan(domain, asked, method, header["oversampling"], "auto", frozenset(), contrast)
     plan = planning.settled(plan)

@@ -8,6 +8,7 @@ from lod_hpc.errors import InputError
 AXES = "xyz"
 # Each but "auto" is a module of `lod_hpc.methods`.
 METHODS = ("auto", "splod", "plod", "adapted", "fine")
+POLYNOMIALS = ("coordinate", "total")
 PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")
 SOLVER_PREFIXES = ("patch_", "coarse_", "reference_")

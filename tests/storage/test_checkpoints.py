@@ -65,7 +65,7 @@ def test_other_problems_formats_and_jobs_are_refused_and_nothing_is_lost(tmp_pat
     text = manifest.read_text()
     for changed, message in [
         (text[:40], "truncated"),
-        (json.dumps(json.loads(text) | {"format_version": 3}), "newer"),
+        (json.dumps(json.loads(text) | {"format_version": 99}), "newer"),
     ]:
         manifest.write_text(changed)
         with pytest.raises(InputError, match=message):

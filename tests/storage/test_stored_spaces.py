@@ -87,8 +87,8 @@ def test_damage_is_refused_or_harmless(stored):
 
 def test_a_newer_format_is_named(stored):
     with h5py.File(stored[0], "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="newer format version 2"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(InputError, match="newer format version 99"):
         MultiscaleSpace.load(stored[0])
 
 
