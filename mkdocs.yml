@@ -48,3 +48,4 @@ nav:
       - library.md
       - files.md
       - api.md
+      - toolkit.md

@@ -92,6 +92,7 @@ class MultiscaleSpace:
         contrast: the largest contrast inside one coarse element.
         fine_dofs: the number of fine nodes.
         is_multiscale: False for the fine method, which has no offline stage.
+        ranks: `comm` with sums, maxima and blocks that fail on all ranks together.
         seconds: this rank's time so far, by phase.
     """
 
@@ -141,6 +142,7 @@ class MultiscaleSpace:
         self.degree, self.oversampling, self.method = plan.degree, plan.oversampling, plan.method
         self.polynomials = plan.domain.polynomials.kind
         self.contrast, self.comm = plan.contrast, plan.domain.ranks.public
+        self.ranks = plan.domain.ranks
         self.dirichlet_sides = tuple(plan.domain.boundary.sides)
         self.fine_dofs, self.seconds = plan.domain.grid.numbering.size, self._profile.seconds
         if build:

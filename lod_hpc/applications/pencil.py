@@ -10,16 +10,24 @@ from types import TracebackType
 import numpy as np
 from firedrake.petsc import PETSc
 
-from lod_hpc.algebra.petsc import LinearSolver
 from lod_hpc.errors import LodWarning
-from lod_hpc.fine.function import FineFunction
-from lod_hpc.problem.data import Data
-from lod_hpc.problem.sources import Source, SourceData
 from lod_hpc.solution import Solution
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats
+from lod_hpc.toolkit import (
+    Data,
+    FineFunction,
+    Footprint,
+    LinearSolver,
+    Medium,
+    Source,
+    SourceData,
+    build_within_memory,
+    matrix_size,
+)
 
 _CORRECTION_TOLERANCE = 0.05
+_MATRICES = 6  # K, M, their triangles, and the copies that are assembled or factorised
 # The fine mass matrix is nearly its diagonal, so that factors would be wasted on it.
 _FINE_MASS = {"pc_type": "jacobi", "ksp_rtol": 1e-14}
 
@@ -28,7 +36,7 @@ class FineForms:
     """The `stiffness` and the `mass` on a space's fine mesh. All methods are collective."""
 
     def __init__(self, space: MultiscaleSpace, density: Data) -> None:
-        self.space, self.ranks = space, space.plan.domain.ranks
+        self.space, self.ranks = space, space.ranks
         self.stiffness, self.mass = space.operators.stiffness(), space.operators.mass(density)
 
     def correction(self, residual: Source) -> Solution:
@@ -74,8 +82,7 @@ class Pencil(FineForms):
 
     def __init__(self, space: MultiscaleSpace, density: Data) -> None:
         super().__init__(space, density)
-        self.is_fine = space.method == "fine"
-        self.options = space.plan.asked.options("reference_" if self.is_fine else "coarse_")
+        self.is_fine, self.options = not space.is_multiscale, space.plan.options
         self.K, self.M = space.assemble(self.stiffness), space.assemble(self.mass)
         self.own, self.size = self.K.sizes[0]
         self._given, self._product = self.K.createVecs()
@@ -139,6 +146,22 @@ class Pencil(FineForms):
     def dot(self, first: Floats, second: Floats) -> Floats:
         """The product of two vectors, or of a vector with columns."""
         return self.ranks.sum(np.dot(first, second))
+
+
+def pencil_footprint(space: MultiscaleSpace, medium: Medium) -> Footprint:
+    """This rank's memory for a `Pencil` with the factors that it makes. Collective."""
+    size, ranks = matrix_size(space, medium.unknowns(space)), space.comm.size
+    size.check(ranks)
+    # The fine mass matrix is not factorised, and the user may have chosen to iterate.
+    is_direct = space.plan.options.given.get("pc_type", "lu") in ("lu", "cholesky")
+    factors = (1 + space.is_multiscale) * size.factor_bytes if is_direct else 2 * size.bytes
+    parts = {"the stiffness and mass matrices": _MATRICES * size.bytes, "their factors": factors}
+    return Footprint({purpose: whole / ranks for purpose, whole in parts.items()})
+
+
+def build(space: MultiscaleSpace, medium: Medium, more: Footprint) -> None:
+    """Build the space, unless it will not fit in memory with its pencil and `more`."""
+    build_within_memory(space, lambda: pencil_footprint(space, medium) + more)
 
 
 @contextmanager

@@ -5,17 +5,15 @@ a further layer a factor of 6 for more than all of it. So parameters rise only w
 """
 
 import warnings
-from typing import Any
+from contextlib import suppress
 
-from lod_hpc.errors import InputError, LodWarning, SolverError
-from lod_hpc.parallel.memory import TooLarge
-from lod_hpc.problem.conditions import Wells
-from lod_hpc.problem.dirichlet import BoundaryData
-from lod_hpc.problem.sources import SourceData
+from lod_hpc.applications import sizing
+from lod_hpc.errors import LodWarning, SolverError
 from lod_hpc.solution import Solution
 from lod_hpc.space import MultiscaleSpace
+from lod_hpc.toolkit import BoundaryData, SourceData, TooLarge, Wells
 
-_STEPS_BEFORE_RAISING, _MOST_STEPS = 20, 500
+_STEPS_BEFORE_RAISING, _MOST_STEPS, _MOST_SPACES = 20, 500, 100
 
 
 def solve_to_tolerance(
@@ -32,48 +30,29 @@ def solve_to_tolerance(
     Give a space with `build=False`: the degree, oversampling and method that it was not given
     are then chosen for the tolerance. `solution.space` is the space that was used in the end.
     """
-    if not 0 < tolerance < 1:
-        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}.")
-    with warnings.catch_warnings(action="ignore", category=LodWarning):  # of solutions on the way
-        return _solve(_first_space(space, tolerance), source, tolerance, dirichlet, neumann, wells)
-
-
-def _solve(
-    space: MultiscaleSpace,
-    source: SourceData,
-    tolerance: float,
-    dirichlet: BoundaryData,
-    neumann: BoundaryData,
-    wells: Wells | None,
-) -> Solution:
+    sizing.check_tolerance(tolerance)
     source = space.check(source, dirichlet=dirichlet, neumann=neumann, wells=wells)
-    limit = "the parameters cannot rise further. Loosen the tolerance, or leave more of them open"
-    while True:
-        early = tolerance if space.method == "fine" else None
-        solution = space.solve(
+
+    def run(space: MultiscaleSpace) -> Solution:
+        early = None if space.is_multiscale else tolerance
+        found = space.solve(
             source, dirichlet=dirichlet, neumann=neumann, wells=wells, tolerance=early
         )
-        solution = solution.improved(tolerance, _STEPS_BEFORE_RAISING)
-        changes = _raised(space, solution.estimate().limited_by)
-        if _meets(solution, tolerance) or solution.cg_steps < _STEPS_BEFORE_RAISING or not changes:
-            break
-        try:
-            space = _successor(space, changes)
-        except TooLarge:
-            limit = (
-                "a larger space does not fit in memory. Loosen the tolerance, or use more machines"
-            )
-            break
-    if not _meets(solution, tolerance):
-        solution = solution.improved(tolerance, _MOST_STEPS)
-    if not _meets(solution, tolerance):
-        if solution.estimate().limited_by == "round-off" or not solution.estimate().is_reliable:
-            limit = "round-off allows no more. Loosen the tolerance, or lower the contrast"
-        raise SolverError(
-            f"the tolerance {tolerance:g} is not met: the error reached is "
-            f"{solution.estimate().error:.2e}, with {space.method}, p = {space.degree}, "
-            f"ℓ = {space.oversampling} and {solution.cg_steps} CG steps, and {limit}."
-        )
+        return found.improved(tolerance, _STEPS_BEFORE_RAISING)
+
+    def larger(solution: Solution, _: bool) -> MultiscaleSpace | None:
+        if _meets(solution, tolerance) or solution.cg_steps < _STEPS_BEFORE_RAISING:
+            return None
+        changes = _raised(solution.space, solution.estimate().limited_by)
+        return sizing.successor(solution.space, **changes) if changes else None
+
+    with warnings.catch_warnings(action="ignore", category=LodWarning):  # of solutions on the way
+        first = _first_space(space, tolerance)
+        solution, lacks_memory = sizing.enlarge(first, run, larger, _MOST_SPACES)
+        if not _meets(solution, tolerance):
+            solution = solution.improved(tolerance, _MOST_STEPS)
+        if not _meets(solution, tolerance):
+            raise _not_met(solution, tolerance, lacks_memory)
     return solution
 
 
@@ -83,49 +62,41 @@ def _meets(solution: Solution, tolerance: float) -> bool:
 
 
 def _first_space(space: MultiscaleSpace, tolerance: float) -> MultiscaleSpace:
-    if space.is_built or space.method == "fine":
+    """The space with as many layers as suit the tolerance and fit in memory."""
+    if space.is_built or not space.is_multiscale:
         return space
-    changes: dict[str, Any] = {}
-    if "degree" in space.plan.open and space.degree == 2 and tolerance < 1e-4:
-        changes["degree"] = 3
+    is_tight = "degree" in space.plan.open and space.degree == 2 and tolerance < 1e-4
+    changes = {"degree": 3} if is_tight else {}
     if "oversampling" not in space.plan.open:
-        return _successor(space, changes)
+        return sizing.successor(space, **changes)
     layers = int(space.oversampling)
-    if space.parameters["dimension"] < 3:
+    if space.plan.dimension < 3:
         layers = 2 if tolerance >= 1e-2 else 3 if tolerance >= 1e-5 else 4
     for fewer in range(layers, 1, -1):
-        try:
-            return _successor(space, changes | {"oversampling": fewer})
-        except TooLarge:
-            continue
-    return _successor(space, changes | {"oversampling": 1})
+        with suppress(TooLarge):
+            other = sizing.successor(space, **changes, oversampling=fewer)
+            other.build()
+            return other
+    return sizing.successor(space, **changes, oversampling=1)
 
 
-def _raised(space: MultiscaleSpace, limited_by: str) -> dict[str, Any]:
+def _raised(space: MultiscaleSpace, limited_by: str) -> sizing.Changes:
     """The change of an open parameter that helps most, if there is any."""
-    mesh = space.plan.domain.mesh
-    if space.method == "fine" or limited_by == "round-off":
+    if not space.is_multiscale or limited_by == "round-off":
         return {}
-    if "method" in space.plan.open and space.method != "adapted" and space.contrast > 10:
-        return {"method": "adapted"}
-    room = mesh.fewest_cells
-    if (
-        "degree" in space.plan.open
-        and limited_by == "resolution"
-        and space.degree < min(room // 4, 4)
-    ):
-        return {"degree": space.degree + 1}
-    if (
-        "oversampling" in space.plan.open
-        and mesh.patch_sizes(int(space.oversampling)).min() < mesh.size
-    ):
-        return {"oversampling": int(space.oversampling) + 1}
-    return {}
+    degree = sizing.higher_degree(space) if limited_by == "resolution" else {}
+    return sizing.adapted_method(space) or degree or sizing.more_layers(space)
 
 
-def _successor(space: MultiscaleSpace, changes: dict[str, Any]) -> MultiscaleSpace:
-    """The varied space, which inherits what is open and the time spent so far."""
-    other = space.vary(**changes, tentative=True)
-    for phase, seconds in space.seconds.items():
-        other.seconds[phase] += seconds
-    return other
+def _not_met(solution: Solution, tolerance: float, lacks_memory: bool) -> SolverError:
+    space, estimate = solution.space, solution.estimate()
+    limit = "the parameters cannot rise further. Loosen the tolerance, or leave more of them open"
+    if estimate.limited_by == "round-off" or not estimate.is_reliable:
+        limit = "round-off allows no more. Loosen the tolerance, or lower the contrast"
+    elif lacks_memory:
+        limit = "a larger space does not fit in memory. Loosen the tolerance, or use more machines"
+    return SolverError(
+        f"the tolerance {tolerance:g} is not met: the error reached is {estimate.error:.2e}, with "
+        f"{space.method}, p = {space.degree}, ℓ = {space.oversampling} and {solution.cg_steps} CG "
+        f"steps, and {limit}."
+    )

@@ -117,6 +117,14 @@ class FineFunction(Field):
         return np.where(self._floating[element], mask, self.on(element))
 
 
+def combinations(functions: Sequence[FineFunction], weights: Floats) -> tuple[FineFunction, ...]:
+    """Σ_i `weights`[i, j] `functions`[i] for each j. The results keep none of the functions."""
+    domain = functions[0].domain
+    mixed = {e: weights.T @ [function.on(e) for function in functions] for e in domain.owned}
+    rows = ({e: block[index] for e, block in mixed.items()} for index in range(weights.shape[1]))
+    return tuple(FineFunction(domain, row.__getitem__) for row in rows)
+
+
 def interpolate(domain: Domain, data: Data, fill: ValuesOn = lambda _: np.zeros(1)) -> FineFunction:
     """The nodal interpolant of `data`. On a box, that may be an array of all nodal values.
 

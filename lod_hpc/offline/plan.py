@@ -111,6 +111,31 @@ class Plan:
         """ℓ as a number."""
         return layers_of(self.domain.mesh, self.oversampling)
 
+    @property
+    def is_ideal(self) -> bool:
+        """Whether every patch is the whole domain."""
+        return bool(self.domain.mesh.patch_sizes(self.layers).min() == self.domain.mesh.size)
+
+    @property
+    def dimension(self) -> int:
+        """d."""
+        return self.domain.mesh.dimension
+
+    @property
+    def fewest_cells(self) -> int:
+        """The fine cells along the shortest edge of any element."""
+        return self.domain.mesh.fewest_cells
+
+    @property
+    def round_off(self) -> float:
+        """A bound on the relative energy error from round-off in the matrices. Collective."""
+        return self.domain.round_off
+
+    @property
+    def options(self) -> Options:
+        """The user's PETSc options for the Galerkin system: `coarse_`, or `reference_` if fine."""
+        return self.asked.options("coarse_" if self.scheme.is_multiscale else "reference_")
+
     def describe(self) -> dict[str, Any]:
         """The grids and the parameters, as plain values."""
         mesh = self.domain.mesh

@@ -7,7 +7,6 @@ from scipy.ndimage import gaussian_filter
 
 import lod_hpc
 from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace, SolverError, eigenpairs
-from lod_hpc.applications import sizing
 
 pytestmark = pytest.mark.filterwarnings("error::lod_hpc.errors.LodWarning")
 
@@ -91,7 +90,7 @@ def test_more_eigenvalues_than_basis_functions_are_refused():
 
 def test_the_memory_is_checked_for_a_built_space(monkeypatch):
     space = MultiscaleSpace(Box(2), 1, 4)
-    monkeypatch.setattr(sizing, "function_bytes", lambda *_: 1e15)
+    monkeypatch.setattr("lod_hpc.applications.eigen.pairs.function_bytes", lambda *_: 1e15)
     with pytest.raises(InputError, match="memory"):
         eigenpairs(space, 2)
 

@@ -14,13 +14,11 @@ from scipy.linalg import eigh
 
 from lod_hpc.applications import sizing
 from lod_hpc.applications.eigen.solver import lowest, solver_bytes
-from lod_hpc.applications.pencil import FineForms, Pencil, quietly, timed
-from lod_hpc.applications.sizing import Medium
+from lod_hpc.applications.pencil import FineForms, Pencil, build, pencil_footprint, quietly, timed
 from lod_hpc.errors import InputError, LodWarning, SolverError
-from lod_hpc.fine.function import FineFunction
-from lod_hpc.problem.data import Data
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats
+from lod_hpc.toolkit import Data, FineFunction, Footprint, Medium, combinations, function_bytes
 
 _DEFAULT_TOLERANCE, _LARGE_ERROR = 1e-3, 0.01
 _FROM_BELOW = 0.7  # the estimate may be this much of the error
@@ -89,24 +87,26 @@ def eigenpairs(
         goal = tolerance or _DEFAULT_TOLERANCE
     if not sizing.is_given(space):
         space = _first_space(space, medium, count)
-    for attempt in range(_MOST_SPACES):
-        sizing.build(space, medium, _further_bytes(space, medium, count))
+
+    def run(space: MultiscaleSpace) -> tuple[Eigenpairs, float]:
+        build(space, medium, _footprint(space, medium, count))
         if count > space.coarse_dofs:
             raise _too_few(space, count)
         with timed(space, "online"):
-            pairs, missing = _pairs(space, medium, count, estimate or tolerance is not None)
-        top = pairs.values[count - 1]
-        is_resolved = missing >= _LEAST_MARGIN * top
-        if is_resolved or not is_free or attempt == _MOST_SPACES - 1:
-            break
+            return _pairs(space, medium, count, estimate or tolerance is not None)
+
+    def larger(found: tuple[Eigenpairs, float], _: bool) -> MultiscaleSpace | None:
+        space, top, missing = found[0].space, found[0].values[count - 1], found[1]
+        if missing >= _LEAST_MARGIN * top:
+            return None
         if sizing.is_crowded(space, missing):
-            if "method" not in space.plan.open:
-                break
-            space = sizing.on_fine_mesh(space, "more moments than its elements can take")
-        else:
-            space = sizing.resolving(space, medium, _ROUGH_MARGIN * min(top, 2 * missing))
+            return sizing.larger_space(space, medium, "resolution", top, missing)
+        return sizing.resolving(space, medium, _ROUGH_MARGIN * min(top, 2 * missing))
+
+    (pairs, missing), _ = sizing.enlarge(space, run, larger, _MOST_SPACES if is_free else 1)
+    is_resolved = missing >= _LEAST_MARGIN * pairs.values[count - 1]
     if goal is not None and is_resolved:
-        with timed(space, "estimate"):
+        with timed(pairs.space, "estimate"):
             pairs = _improved(pairs, count, goal)
     return _judged(_first(pairs, count), tolerance, None if is_resolved else missing)
 
@@ -117,18 +117,18 @@ def estimate_memory(space: MultiscaleSpace, count: int, density: Data = 1.0) -> 
     medium = Medium(space, density)
     if not sizing.is_given(space):
         space = sizing.resolving(space, medium, _MARGIN * medium.eigenvalue(count + _SPARE))
-    needed = sizing.peak_bytes(space, medium, _further_bytes(space, medium, count))
-    return int(space.plan.domain.ranks.max(needed))
+    needed = space.footprint() + pencil_footprint(space, medium) + _footprint(space, medium, count)
+    return int(space.ranks.max(needed.peak))
 
 
 def _check(space: MultiscaleSpace, count: int, tolerance: float | None) -> None:
     if not isinstance(count, Integral) or count < 1:
         raise InputError(f"count must be a whole number from 1 on, not {count!r}.")
-    if tolerance is not None and not 0 < tolerance < 1:
-        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}.")
+    sizing.check_tolerance(tolerance)
     if count > space.fine_dofs:
         raise InputError(f"the fine mesh has no {count} eigenvalues. Ask for fewer.")
-    is_counted = space.is_built or (space.method != "adapted" and "degree" not in space.plan.open)
+    plan = space.plan
+    is_counted = space.is_built or not (plan.scheme.is_adapted or "degree" in plan.open)
     if is_counted and count > space.coarse_dofs:
         raise _too_few(space, count)
 
@@ -140,9 +140,11 @@ def _too_few(space: MultiscaleSpace, count: int) -> InputError:
     )
 
 
-def _further_bytes(space: MultiscaleSpace, medium: Medium, count: int) -> float:
-    on_root = solver_bytes(medium.unknowns(space), count + _SPARE)
-    return on_root * (space.comm.rank == 0) + sizing.function_bytes(space, count + _SPARE)
+def _footprint(space: MultiscaleSpace, medium: Medium, count: int) -> Footprint:
+    solver = solver_bytes(medium.unknowns(space), count + _SPARE) * (space.comm.rank == 0)
+    return Footprint(
+        {"the eigensolver": solver, "the modes": function_bytes(space, count + _SPARE)}
+    )
 
 
 def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> MultiscaleSpace:
@@ -154,9 +156,9 @@ def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> Multisca
     for _ in range(_MOST_SPACES):
         with quietly():
             pilot = sizing.resolving(space, medium, cut, method="adapted", oversampling=0)
-        if pilot.method == "fine":
+        if not pilot.is_multiscale:
             break
-        sizing.build(pilot, medium, _further_bytes(pilot, medium, count))
+        build(pilot, medium, _footprint(pilot, medium, count))
         with timed(pilot, "offline"), Pencil(pilot, medium.density) as pencil:
             top = lowest(pencil, min(count, pencil.size), _shift(pilot, medium))[0][-1]
         space.seconds["offline"] = pilot.seconds["offline"]
@@ -191,7 +193,7 @@ def _pairs(
             errors = space.operators.residual_energies(
                 pencil.mass, vectors[:, :count], values[:count]
             )
-        if estimate and space.plan.domain.round_off > 1e-8:
+        if estimate and space.plan.round_off > 1e-8:
             # The matrices may be spoilt. The energy of a mode is computed without them.
             errors += np.abs([mode.norms().energy ** 2 for mode in modes[:count]] - values[:count])
     relative = errors / _scales(space, values[:count]) if estimate else None
@@ -230,13 +232,10 @@ def _improved(pairs: Eigenpairs, count: int, goal: float) -> Eigenpairs:
 def _rayleigh_ritz(
     forms: FineForms, functions: list[FineFunction]
 ) -> tuple[Floats, tuple[FineFunction, ...]]:
-    domain = functions[0].domain
     values, mixing = eigh(forms.stiffness.gram(functions), forms.mass.gram(functions))
     mixing *= np.sign(mixing[np.abs(mixing).argmax(axis=0), range(len(values))])
-    values, mixing = domain.ranks.comm.bcast((values, mixing))
-    mixed = {e: mixing.T @ [function.on(e) for function in functions] for e in domain.owned}
-    rows = ({e: block[index] for e, block in mixed.items()} for index in range(len(values)))
-    return values, tuple(FineFunction(domain, row.__getitem__) for row in rows)
+    values, mixing = forms.ranks.comm.bcast((values, mixing))
+    return values, combinations(functions, mixing)
 
 
 def _first(pairs: Eigenpairs, count: int) -> Eigenpairs:
@@ -266,7 +265,7 @@ def _judged(pairs: Eigenpairs, tolerance: float | None, missing: float | None) -
         )
     elif tolerance is None and not worst <= _LARGE_ERROR:
         cure = "Give a --tolerance"
-        if pairs.space.plan.domain.round_off > 1:
+        if pairs.space.plan.round_off > 1:
             cure = "Round-off may be the cause: lower the coefficient's contrast with a floor"
         message = f"the estimated error of the eigenvalues reaches {worst:.0%}. {cure}."
         warnings.warn(message, LodWarning, stacklevel=3)

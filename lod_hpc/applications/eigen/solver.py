@@ -14,8 +14,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from lod_hpc.applications.pencil import Pencil
 from lod_hpc.errors import SolverError
-from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
+from lod_hpc.toolkit import Ranks
 
 _LARGEST_DENSE = 1500
 _Pairs = tuple[Floats, Floats]

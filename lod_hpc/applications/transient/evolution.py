@@ -13,9 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lod_hpc.algebra.petsc import SolverParameters
-from lod_hpc.applications import sizing
-from lod_hpc.applications.pencil import FineForms, Pencil, quietly, timed
-from lod_hpc.applications.sizing import Medium
+from lod_hpc.applications.pencil import FineForms, Pencil, build, quietly, timed
 from lod_hpc.applications.transient.forcing import Forcing
 from lod_hpc.applications.transient.motion import Frame, Motion
 from lod_hpc.applications.transient.stepping import Stepper, check_scheme
@@ -27,6 +25,7 @@ from lod_hpc.problem.sources import Source
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats, join
 from lod_hpc.support.profile import Profile
+from lod_hpc.toolkit import Footprint, Medium, function_bytes
 
 MARGIN = {1: 30.0, 2: 20.0}  # of the slowest missing mode over the rate, by the order in time
 _MOST_STEPS = 20_000  # by default
@@ -152,13 +151,12 @@ class Task:
 
     def further_bytes(self, space: MultiscaleSpace) -> float:
         """This rank's memory for the frames and the probes."""
-        working = _WORKING_FUNCTIONS + 2 * len(self.forcing.terms)
-        own = 8.0 * working * space.plan.domain.grid.offsets[-1]
-        return own + sizing.function_bytes(space, self.frames) + 8.0 * self.steps * len(self.probes)
+        own = function_bytes(space, _WORKING_FUNCTIONS + 2 * len(self.forcing.terms), written=False)
+        return own + function_bytes(space, self.frames) + 8.0 * self.steps * len(self.probes)
 
     def run(self, space: MultiscaleSpace) -> Run:
         """Step to the end in this space."""
-        sizing.build(space, self.medium, self.further_bytes(space))
+        build(space, self.medium, Footprint({"the frames": self.further_bytes(space)}))
         with timed(space, "online"), Pencil(space, self.medium.density) as pencil:
             return self._run(pencil)
 

@@ -1,17 +1,15 @@
 """`heat` and `wave`: size the space for the data's pace, run, and raise it while that is needed."""
 
-import math
 import warnings
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from lod_hpc.algebra.petsc import SolverParameters
 from lod_hpc.applications import sizing
+from lod_hpc.applications.pencil import pencil_footprint
 from lod_hpc.applications.transient.evolution import MARGIN, Evolution, Run, Schedule, Task
 from lod_hpc.applications.transient.forcing import Forcing, Pulse
-from lod_hpc.errors import InputError, LodWarning, SolverError
-from lod_hpc.parallel.memory import TooLarge
+from lod_hpc.errors import LodWarning, SolverError
 from lod_hpc.problem.conditions import Wells
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData
@@ -91,26 +89,19 @@ def wave(
 
 def evolve(space: MultiscaleSpace, task: Task, tolerance: float | None) -> Evolution:
     """Run the task in this space, or in larger ones as far as they are needed and allowed."""
-    if tolerance is not None and not 0 < tolerance < 1:
-        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}.")
+    sizing.check_tolerance(tolerance)
     is_free, goal = not sizing.is_given(space), tolerance or _DEFAULT_GOAL[task.order]
     most_runs = _MOST_RUNS if tolerance else _MOST_RUNS_BY_DEFAULT if is_free else 1
-    space = _first_space(space, task, tolerance)
-    for runs in range(1, most_runs + 1):
-        run = task.run(space)
+
+    def larger(run: Run, is_last: bool) -> MultiscaleSpace | None:
         worst, is_blind = run.result.estimated_errors.max(), _is_blind(run, task)
-        if space.method == "fine" or runs == most_runs or (worst <= goal and not is_blind):
-            break
+        if not run.result.space.is_multiscale or (worst <= goal and not is_blind):
+            return None
         if tolerance is None and task.order == 2 and run.vibration > 0.7 * worst:
-            break  # no coarse space holds that
-        try:
-            raised = _raised(run, task, tolerance, is_last=runs == most_runs - 1)
-            if raised is space:
-                break
-            sizing.build(raised, task.medium, task.further_bytes(raised))
-        except TooLarge:
-            break
-        space = raised
+            return None  # no coarse space holds that
+        return _raised(run, task, tolerance, is_last)
+
+    run, _ = sizing.enlarge(_first_space(space, task, tolerance), task.run, larger, most_runs)
     _judge(run, task, tolerance)
     return run.result
 
@@ -121,15 +112,15 @@ def estimate_memory(
     """About the largest rank's peak bytes in `evolve`, with the frames written."""
     space = _first_space(space, task, tolerance)
     more = (1 + reference) * task.further_bytes(space)
-    needed = sizing.peak_bytes(space, task.medium, more, reference)
-    return int(space.plan.domain.ranks.max(needed))
+    needed = space.footprint(reference) + pencil_footprint(space, task.medium)
+    return int(space.ranks.max(needed.peak + more))
 
 
 def _first_space(space: MultiscaleSpace, task: Task, tolerance: float | None) -> MultiscaleSpace:
     if sizing.is_given(space):
         return space
     is_tight = tolerance and tolerance < 1e-3 and space.parameters["dimension"] < 3
-    changes = _more_layers(space) if is_tight else {}
+    changes = sizing.more_layers(space) if is_tight else {}
     return sizing.resolving(space, task.medium, MARGIN[task.order] * task.rate, **changes)
 
 
@@ -142,37 +133,17 @@ def _is_blind(run: Run, task: Task) -> bool:
     return is_slow and not sizing.is_crowded(run.result.space, run.missing)
 
 
-def _raised(run: Run, task: Task, tolerance: float | None, is_last: bool) -> MultiscaleSpace:
-    """The next space to try, which is the same if there is none."""
+def _raised(run: Run, task: Task, tolerance: float | None, is_last: bool) -> MultiscaleSpace | None:
+    """The next space to try, if there is any."""
     space, is_open = run.result.space, "method" in run.result.space.plan.open
     is_shaken = task.order == 2 and run.vibration > 10 * (tolerance or 1)
     if is_open and tolerance and (is_last or is_shaken):
         return sizing.on_fine_mesh(space, "nearly all fine unknowns")
-    changes: dict[str, Any] = {}
-    if not _is_blind(run, task) and run.limited_by() == "oversampling":
-        if tolerance is None and space.parameters["dimension"] == 3:
-            return space  # a further layer is too dear to be taken unasked
-        changes = _more_layers(space)
-        if is_open and space.method != "adapted" and space.contrast > 10:
-            changes["method"] = "adapted"
-        if changes:
-            return sizing.successor(space, **changes)
-    if sizing.is_crowded(space, run.missing):
-        need = "more moments than its elements can take"
-        return sizing.on_fine_mesh(space, need) if is_open else space
-    room = min(space.plan.domain.mesh.fewest_cells // 4, 4)
-    if "degree" in space.plan.open and space.degree < room:
-        changes["degree"] = space.degree + 1
-    slowest = space.operators.slowest_missing_mode(math.inf, task.medium.density)
-    cut = max(MARGIN[task.order] * task.rate, 3 * slowest)
-    return sizing.resolving(space, task.medium, cut, **changes)
-
-
-def _more_layers(space: MultiscaleSpace) -> dict[str, Any]:
-    mesh = space.plan.domain.mesh
-    if "oversampling" in space.plan.open and mesh.patch_sizes(space.plan.layers).min() < mesh.size:
-        return {"oversampling": space.plan.layers + 1}
-    return {}
+    lack = "resolution" if _is_blind(run, task) else run.limited_by()
+    if lack == "oversampling" and tolerance is None and space.plan.dimension == 3:
+        return None  # a further layer is too dear to be taken unasked
+    cut = MARGIN[task.order] * task.rate
+    return sizing.larger_space(space, task.medium, lack, cut, run.missing)
 
 
 def _judge(run: Run, task: Task, tolerance: float | None) -> None:

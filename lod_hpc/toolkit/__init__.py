@@ -1,0 +1,39 @@
+"""Building blocks for programs that are written on a `MultiscaleSpace`.
+
+lod-hpc's own applications use nothing else besides the space, its solutions and the errors.
+"""
+
+from lod_hpc.algebra.petsc import LinearSolver, Options, SolverParameters
+from lod_hpc.fine.function import Errors, FineFunction, combinations
+from lod_hpc.fine.operator import FineOperator
+from lod_hpc.parallel.memory import Footprint, TooLarge
+from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.problem.conditions import Wells
+from lod_hpc.problem.data import Data
+from lod_hpc.problem.dirichlet import BoundaryData
+from lod_hpc.problem.sources import Source, SourceData
+from lod_hpc.toolkit.medium import Medium
+from lod_hpc.toolkit.sizes import MatrixSize, build_within_memory, function_bytes, matrix_size
+
+__all__ = [
+    "BoundaryData",
+    "Data",
+    "Errors",
+    "FineFunction",
+    "FineOperator",
+    "Footprint",
+    "LinearSolver",
+    "MatrixSize",
+    "Medium",
+    "Options",
+    "Ranks",
+    "SolverParameters",
+    "Source",
+    "SourceData",
+    "TooLarge",
+    "Wells",
+    "build_within_memory",
+    "combinations",
+    "function_bytes",
+    "matrix_size",
+]

@@ -1,0 +1,75 @@
+"""What is known about the spectrum of −div(A∇u) = λρu before anything is built.
+
+By Weyl's law, about c_d λ^(d/2) ∫ √(ρ^d / det A) of the eigenvalues lie below λ.
+"""
+
+import math
+
+import numpy as np
+
+from lod_hpc.correctors.slow_modes import mode_bound
+from lod_hpc.errors import InputError
+from lod_hpc.fields.tensors import eigenvalue_range
+from lod_hpc.problem.coefficient import sample_density
+from lod_hpc.problem.data import Data
+from lod_hpc.space import MultiscaleSpace
+from lod_hpc.support.arrays import join
+
+_WEYL = (1 / math.pi, 1 / (4 * math.pi), 1 / (6 * math.pi**2))  # c_d
+
+
+class Medium:
+    """The coefficient of a space with the `density` ρ. All methods are collective.
+
+    Attributes:
+        densities: ρ in the fine cells of each of this rank's elements.
+    """
+
+    def __init__(self, space: MultiscaleSpace, density: Data = 1.0) -> None:
+        domain, self.density = space.plan.domain, density
+        self.densities, self._ranks = sample_density(density, domain.grid), domain.ranks
+        self._dimension = dimension = domain.mesh.dimension
+        ranges = map(eigenvalue_range, domain.coefficients.values())
+        if self._ranks.max(any(least <= 0 for least, _ in ranges)):
+            raise InputError(
+                "the coefficient is zero in places, where every function would be a mode that "
+                "never decays. Give those cells a small value, in a file with --floor or --phases."
+            )
+        # Each cell's volume in the metric in which waves have the speed 1.
+        volumes = []
+        for element, values in domain.coefficients.items():
+            if values.ndim == 3:
+                product = np.linalg.det(values)
+            else:
+                product = values.prod(axis=1) if values.ndim == 2 else values**dimension
+            slowness = np.sqrt(self.densities[element] ** dimension / product)
+            volumes.append(domain.space(element).cell_volumes * slowness)
+        self._volumes = _WEYL[dimension - 1] * join(volumes)
+        self._nodes_per_cell = space.fine_dofs / self._ranks.sum(len(self._volumes))
+
+    def eigenvalue(self, count: float) -> float:
+        """About the `count`-th eigenvalue. Fine pockets make the true one higher."""
+        return float((count / self._ranks.sum(self._volumes.sum())) ** (2 / self._dimension))
+
+    def modes_below(self, cut: float) -> float:
+        """About how many eigenvalues of the fine problem are below `cut`."""
+        shares = np.minimum(self._volumes * cut ** (self._dimension / 2), self._nodes_per_cell)
+        return float(self._ranks.sum(shares.sum()))
+
+    def bound(self, space: MultiscaleSpace) -> float:
+        """A value below which the space surely misses no mode of its elements."""
+        domain = space.plan.domain
+        with self._ranks.together():
+            bounds = [
+                mode_bound(domain.space(element), values, self.densities[element])
+                for element, values in domain.coefficients.items()
+            ]
+        return -float(self._ranks.max(-min(bounds, default=np.inf)))
+
+    def unknowns(self, space: MultiscaleSpace) -> float:
+        """The number of basis functions, which before the build is a guess."""
+        slow = space.plan.slow_modes
+        if space.is_built or not space.is_multiscale or slow is None:
+            return space.coarse_dofs
+        # V_H sees some of the modes, and pockets that are too small have none.
+        return space.coarse_dofs + 0.5 * self.modes_below(slow.cut)
