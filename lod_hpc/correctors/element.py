@@ -15,8 +15,8 @@ from scipy.linalg import qr, solve_triangular
 from scipy.sparse import csr_array
 
 from lod_hpc.algebra.dissection import Dissection, Factors
-from lod_hpc.forms.quadrature import LocalSpace
-from lod_hpc.forms.stiffness import forms_of, stiffness_entries
+from lod_hpc.forms.cellwise import pattern_of
+from lod_hpc.forms.operator import ElementOperator
 from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.support.arrays import Floats
 
@@ -73,14 +73,14 @@ class Element:
 
     def __init__(
         self,
-        space: LocalSpace,
-        coefficient: Floats,
+        operator: ElementOperator,
         budget: MemoryBudget,
         extra: Floats | None = None,
         energy: Floats | None = None,
     ) -> None:
-        self.space, self.coefficient, self._budget = space, coefficient, budget
-        self.lattice, self.rim = space.shape.lattice, space.shape.lattice.rim
+        self.operator, self.space, self._budget = operator, operator.space, budget
+        self.coefficient, self.lattice = operator.coefficient, self.space.shape.lattice
+        self.rim = self.lattice.rim
         self.extra = np.empty((0, self.lattice.size)) if extra is None else extra
         self._energy = energy
         self._interior: Interior | None = None
@@ -110,7 +110,7 @@ class Element:
 
     def factorise(self) -> tuple[Factors, Floats]:
         """The factors of A_II, and the energy of the harmonic extension of the rim values."""
-        entries = stiffness_entries(self.space.shape, self.coefficient)
+        entries = self.operator.entries()
         return dissection_of(self.lattice).factorise_sparse(_triangle(self.lattice), entries)
 
     def add_moments(self, rows: Floats, factors: Factors, schur: Floats) -> None:
@@ -149,5 +149,5 @@ def interior_bytes(lattice: Lattice, count: int) -> int:
 
 @cache
 def _triangle(lattice: Lattice) -> csr_array:
-    forms = forms_of(lattice, lattice.cell.dimension)
-    return dissection_of(lattice).lower_triangle(forms.rows, forms.columns)
+    pattern = pattern_of(lattice)
+    return dissection_of(lattice).lower_triangle(pattern.rows, pattern.columns)

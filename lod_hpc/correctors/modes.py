@@ -15,6 +15,7 @@ from scipy.linalg import eigh, qr
 from lod_hpc.algebra.dissection import Factors, factorise_corner
 from lod_hpc.correctors.element import Element, Interior, MemoryBudget
 from lod_hpc.fields.tensors import as_matrices
+from lod_hpc.forms.operator import ElementOperator
 from lod_hpc.forms.quadrature import LocalSpace
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice
@@ -114,7 +115,8 @@ def lowest_eigenvalue(lattice: Lattice, degree: int, is_total: bool) -> float:
     shape = Shape(lattice, lattice.cell.corners @ _regular_edges(lattice.cell))
     space = LocalSpace(shape, degree, is_total)
     ones = np.ones(len(lattice.cells))
-    element, roots = Element(space, ones, MemoryBudget(np.inf)), _root_masses(space, ones)
+    element = Element(ElementOperator(space, ones), MemoryBudget(np.inf))
+    roots = _root_masses(space, ones)
     on_rim = factorise_corner(element.energy, element.rim)
     return float(_lowest_modes(element.interior, on_rim, roots, 0, iterations=12)[0])
 

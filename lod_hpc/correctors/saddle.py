@@ -13,7 +13,7 @@ from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
 from lod_hpc.correctors.bubbles import with_moments
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import PatchProblem
-from lod_hpc.forms.stiffness import Forms, numbered_mesh, stiffness_matrix
+from lod_hpc.forms.stiffness import Forms, numbered_mesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.numbering import Numbering
 from lod_hpc.geometry.patches import Layout
@@ -79,7 +79,7 @@ class SaddleSolver:
 
         element, first = problem.members[problem.place], self._offsets[problem.place]
         functions = with_moments(element.space, element.extra, start.states)
-        forces = stiffness_matrix(element.space.shape, element.coefficient) @ functions.T
+        forces = element.operator.matrix() @ functions.T
         if start.loads is not None:
             forces -= start.loads
         if start.balance is not None:

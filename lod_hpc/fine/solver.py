@@ -7,6 +7,7 @@ about the same energy. Either way the solution is refined with residuals that no
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import final
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -18,8 +19,10 @@ from lod_hpc.fine.answer import Answer, Estimate, Problem
 from lod_hpc.fine.iteration import MOST_STEPS, Correction, Iteration
 from lod_hpc.fine.multigrid import multigrid
 from lod_hpc.fine.operator import FineOperator
+from lod_hpc.fine.refinement import Refinable
 from lod_hpc.fine.system import FineSystem
 from lod_hpc.parallel.memory import check_more
+from lod_hpc.parallel.null_space import spring_for
 from lod_hpc.problem.dirichlet import side_lifts
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import ValuesOn
@@ -31,7 +34,6 @@ _EPSILON = float(np.finfo(float).eps)
 _TOLERANCE = 1e-10
 _LARGEST_FACTORISED = (np.inf, 300_000, 20_000)  # nodes, by dimension
 _LARGEST_LEAK = 1e-2  # the share of any function's energy by which the matrix may be wrong
-_FROM_BELOW = 0.85  # the estimate comes from below, and is within a tenth
 
 
 def fine_bytes(domain: Domain, is_factorised: bool = False) -> float:
@@ -135,7 +137,7 @@ class _Equations:
         if iterates or system.may_be_singular or leak > _LARGEST_LEAK:
             network = system.network()
             self.diagonal = network.diagonal()
-            network.ground += self._pin
+            network.ground += self._spring
             cycle = multigrid(network)
             leak = _EPSILON * domain.ranks.max(cycle(self.diagonal).max(initial=0))
         self.is_sound = leak < 10 * _LARGEST_LEAK or not is_chosen
@@ -147,19 +149,12 @@ class _Equations:
         self.iteration = Iteration(matrix, cycle, options, domain.ranks, track)
 
     @cached_property
-    def _pin(self) -> Floats | float:
-        """With no Dirichlet side, a spring on the stiffest node. Balanced loads leave it slack."""
+    def _spring(self) -> Floats | float:
         domain = self._system.domain
-        if domain.boundary.sides:
-            return 0.0
-        tops = domain.ranks.comm.allgather(self.diagonal.max(initial=0))
-        pin = np.zeros(len(self.diagonal))
-        if domain.ranks.rank == np.argmax(tops):
-            pin[self.diagonal.argmax()] = max(tops)
-        return pin
+        return spring_for(self.diagonal, domain.ranks) if domain.is_singular else 0.0
 
     def _product(self, unknowns: Floats) -> Floats:
-        return self._system.forces(unknowns) + self._pin * unknowns
+        return self._system.forces(unknowns) + self._spring * unknowns
 
     def _assembled(self) -> PETSc.Mat:
         domain = self._system.domain
@@ -170,17 +165,16 @@ class _Equations:
         matrix = self._system.assemble(FineOperator(domain, domain.stiffness), track)
         entries = matrix.getDiagonal()
         self.diagonal = entries.array_r.copy()
-        entries.array[:] += self._pin
+        entries.array[:] += self._spring
         matrix.setDiagonal(entries)
         entries.destroy()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
 
-class FineAnswer(Answer):
+@final
+class FineAnswer(Refinable, Answer):
     """The `lifts` of the Dirichlet data on some rims, plus the `coefficients` at the free nodes."""
-
-    is_stuck = False  # once a round of refinement has gained nothing
 
     def __init__(
         self,
@@ -201,9 +195,10 @@ class FineAnswer(Answer):
                 if element in lifts:
                     nodal[: len(lifts[element])] += lifts[element]
                 if nodal.any():
-                    forces = domain.forces(element, nodal)
+                    operator = domain.operator(element)
+                    forces = operator.apply(nodal)
                     residuals[element] = loads[element] - forces
-                    sums[-1] += (nodal - nodal.mean()) @ forces
+                    sums[-1] += operator.energy(nodal, forces)
                 if element in shares:
                     sides, weights = shares[element]
                     sums[sides] += weights @ residuals[element][: weights.shape[1]]
@@ -211,7 +206,7 @@ class FineAnswer(Answer):
         self.outflow, self.energy = sums[:-1], max(float(sums[-1]), 0.0)
         self._residual = solver.system.restrict(residuals)
         self._offset = problem.conditions.dirichlet.offset
-        if not domain.boundary.sides:
+        if domain.is_singular:
             self._offset = -domain.mean(self._values.__getitem__)
 
     def on(self, element: int) -> Floats:
@@ -219,7 +214,6 @@ class FineAnswer(Answer):
 
     @property
     def error(self) -> float:
-        """The relative error in energy. Collective."""
         absolute = max(self.probe.energy, self._noise)
         is_constant = self.energy == 0 and self.probe.energy == 0
         return 0.0 if is_constant else float(np.sqrt(absolute / max(self.energy, absolute)))
@@ -236,7 +230,7 @@ class FineAnswer(Answer):
             own = [max(domain.energy(e, change), 0.0) for e, change in changes.items()]
         energies = domain.ranks.concatenate(np.array(own))
         shares = energies / energies.sum() if energies.any() else energies + 1 / len(energies)
-        is_final = self.is_stuck or self.probe.energy < 100 * self._noise or error < 1e-11
+        is_final = self.has_stagnated or self.probe.energy < 100 * self._noise or error < 1e-11
         limit = "round-off" if is_final or self._iteration.is_direct else "iterations"
         return Estimate(error, limit, error * np.sqrt(shares), self.is_reliable)
 
@@ -250,17 +244,15 @@ class FineAnswer(Answer):
 
         return self._plus(self._iteration.solve(self._residual, allowed))
 
-    def improved(self, tolerance: float, most_steps: int) -> "FineAnswer":
-        answer, last_step = self, self.steps + most_steps
-        while answer.error > _FROM_BELOW * tolerance and answer.steps < last_step:
-            if answer.is_stuck or answer.probe.has_stalled or answer.probe.energy <= answer._noise:
-                break
-            better = answer._refined(tolerance, last_step - answer.steps)
-            if not better.probe.energy < 0.5 * answer.probe.energy and better.steps < last_step:
-                better = min(answer, better, key=lambda one: one.probe.energy)
-                better.is_stuck = True
-            answer = better
-        return answer
+    @property
+    def error_energy(self) -> float:
+        return self.probe.energy
+
+    @property
+    def can_improve(self) -> bool:
+        return not (
+            self.has_stagnated or self.probe.has_stalled or self.probe.energy <= self._noise
+        )
 
     @property
     def _iteration(self) -> Iteration:
@@ -268,7 +260,7 @@ class FineAnswer(Answer):
 
     @cached_property
     def probe(self) -> Correction:
-        """The error, nearly."""
+        """An estimate of the algebraic error e from A e = r, by a few CG iterations."""
         return self._iteration.probe(self._residual)
 
     @cached_property
@@ -279,7 +271,7 @@ class FineAnswer(Answer):
             self._solver.equations.diagonal @ sizes**2
         )
 
-    def _refined(self, tolerance: float, most_steps: int) -> "FineAnswer":
+    def refined(self, tolerance: float, most_steps: int) -> "FineAnswer":
         allowed = max(tolerance**2 * self.energy, self._noise)
         is_enough = self.probe.energy < 9 * allowed and self.probe.steps <= most_steps
         if is_enough or not self._iteration.is_steered:

@@ -1,16 +1,14 @@
 """Distributed matrices and vectors on the fine nodes that are neither fixed nor floating."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from lod_hpc.errors import InputError
 from lod_hpc.fine.operator import FineOperator
-from lod_hpc.forms.cellwise import conductances
+from lod_hpc.forms.cellwise import conductances, pattern_of
 from lod_hpc.geometry.box_mesh import BoxMesh
-from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.parallel.network import Links, Network, partition_of
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.domain import Domain
@@ -112,7 +110,7 @@ class FineSystem:
         lengths, is_mixed = {}, {}
         for element, others in self.domain.grid.split(is_other).items():
             lattice = mesh.lattice(element)
-            lengths[element], is_mixed[element] = _row_lengths(lattice), others
+            lengths[element], is_mixed[element] = np.bincount(pattern_of(lattice).rows), others
             if others.any():
                 is_mixed[element] = np.zeros(lattice.size, bool)
                 is_mixed[element][lattice.cells[others[lattice.cells].any(axis=1)]] = True
@@ -121,10 +119,3 @@ class FineSystem:
             most = most.clip(max=3**mesh.dimension)
         outside = most * (self.restrict(is_mixed) > 0)
         return most.clip(max=len(owned)), outside.clip(max=self.sizes[1] - len(owned))
-
-
-@cache
-def _row_lengths(lattice: Lattice) -> Integers:
-    """How many nodes share a cell with each node."""
-    pairs = np.unique(lattice.cells[:, :, None] * lattice.size + lattice.cells[:, None])
-    return np.bincount(pairs // lattice.size)

@@ -5,16 +5,20 @@ Its fluxes balance in every cell, and its quadrature overrates their energy.
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from math import prod
+from typing import final
 
 import numpy as np
 
 from lod_hpc.algebra.petsc import Options, shell_matrix
 from lod_hpc.errors import LodWarning
 from lod_hpc.fields.tensors import diagonal
-from lod_hpc.fine.iteration import Iteration
+from lod_hpc.fine.iteration import MOST_STEPS, Correction, Iteration
 from lod_hpc.fine.multigrid import multigrid
+from lod_hpc.fine.refinement import Refinable
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.parallel.memory import check_more
 from lod_hpc.parallel.network import Links, Network, Parts, partition_of
@@ -23,7 +27,6 @@ from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
 
 _BYTES_PER_CELL = 350
-_MOST_ROUNDS = 5
 
 
 def applies(domain: Domain) -> bool:
@@ -123,6 +126,44 @@ def _in_series(first: Floats, second: Floats) -> Floats:
         return 1 / (1 / first + 1 / second)
 
 
+@final
+@dataclass
+class _Potential(Refinable):
+    """The cells' `values` between an `inlet` that is held at 1 and an `outlet` at 0."""
+
+    network: Network
+    inlet: Floats
+    outlet: Floats
+    iteration: Iteration
+    values: Floats
+    steps: int = 0
+
+    def __post_init__(self) -> None:
+        values, flows = self.values, self.network.flows(self.values)
+        self._residual = self.inlet * (1 - values) - self.outlet * values - flows
+        own = values @ flows + self.inlet @ (1 - values) ** 2 + self.outlet @ values**2
+        self.energy = float(self.network.ranks.sum(own))
+
+    @cached_property
+    def probe(self) -> Correction:
+        return self.iteration.probe(self._residual)
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.probe.energy / self.energy))
+
+    @property
+    def error_energy(self) -> float:
+        return self.probe.energy
+
+    def refined(self, tolerance: float, most_steps: int) -> "_Potential":
+        def allowed(change: Floats) -> float:
+            return tolerance**2 * (self.energy - self.network.ranks.sum(self._residual @ change))
+
+        found = self.iteration.solve(self._residual, allowed, most_steps)
+        return replace(self, values=self.values + found.values, steps=self.steps + found.steps)
+
+
 def _conductance(
     network: Network,
     inlet: Floats,
@@ -130,23 +171,13 @@ def _conductance(
     tolerance: float,
     track: Callable[[range], Iterator[int]],
 ) -> float:
-    ranks, values = network.ranks, np.zeros(network.size)
+    ranks = network.ranks
     grounded = Network(network.partition, network.links, network.others, inlet + outlet)
     matrix = shell_matrix(grounded.flows, (network.size, network.total), ranks.public)
     iteration = Iteration(matrix, multigrid(grounded), Options("bound_"), ranks, track)
-    residual, energy = inlet, float(ranks.sum(inlet.sum()))
-
-    def allowed(change: Floats) -> float:
-        return tolerance**2 * (energy - ranks.sum(residual @ change))
-
-    for _ in range(_MOST_ROUNDS):
-        values += iteration.solve(residual, allowed).values
-        flows = network.flows(values)
-        residual = inlet * (1 - values) - outlet * values - flows
-        energy = float(ranks.sum(values @ flows + inlet @ (1 - values) ** 2 + outlet @ values**2))
-        probe = iteration.probe(residual)
-        if probe.energy <= tolerance**2 * energy or probe.has_stalled:
-            break
+    start = _Potential(network, inlet, outlet, iteration, np.zeros(network.size))
+    potential = start.refined(tolerance, MOST_STEPS).improved(tolerance, MOST_STEPS)
+    probe, energy = potential.probe, potential.energy
     iteration.destroy()
     if probe.has_stalled or not probe.energy <= max(tolerance**2, 1e-4) * energy:
         message = "round-off spoils the lower bound. Lower the contrast, or give sealed phases 0."

@@ -1,22 +1,54 @@
-"""An element's stiffness without its mesh: from one cell's matrices, and as a network."""
+"""An element's stiffness from its fine cells: as the entries of a matrix, and as a network."""
 
 from functools import cache, lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from lod_hpc.forms.stiffness import stiffness_matrix
+from lod_hpc.forms.stiffness import forms_of
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice, lattice_of
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.support.arrays import Floats, Integers, grid_indices, offsets_of
 
 
-def box_stiffness(shape: Shape, coefficient: Floats) -> csr_array:
-    """A_K on a box, where each cell's matrix is a combination of the unit cell's."""
+class Pattern:
+    """The `rows` and `columns` of a matrix on a lattice, sorted, and the entries of each cell."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        cells, self._size = lattice.cells, lattice.size
+        pairs = cells[:, :, None] * lattice.size + cells[:, None]
+        keys, self.of_cells = np.unique(pairs.ravel(), return_inverse=True)
+        self.rows, self.columns = (a.astype(np.int32) for a in np.divmod(keys, lattice.size))
+        self._starts = offsets_of(np.bincount(self.rows)).astype(np.int32)
+
+    def matrix(self, entries: Floats) -> csr_array:
+        """The matrix with these entries."""
+        return csr_array((entries, self.columns, self._starts), (self._size, self._size))
+
+
+pattern_of = cache(Pattern)
+
+
+@lru_cache(maxsize=64)
+def is_aligned(shape: Shape) -> bool:
+    """Whether the element is a box whose edges lie along the axes."""
+    corners = shape.cell.corners * shape.corners[-1]
+    return not shape.cell.is_simplex and np.array_equal(shape.corners, corners)
+
+
+def aligned_entries(shape: Shape, coefficient: Floats) -> Floats:
+    """(A∇u, ∇v) on such a box, where each cell's matrix is a combination of the unit cell's."""
     scaled = _on_unit_cells(shape, coefficient, coefficient.ndim == 3)
-    combine, columns, starts = _assembly(shape.lattice, coefficient.ndim == 3)
-    return csr_array((combine @ scaled.ravel(), columns, starts), (shape.lattice.size,) * 2)
+    by_cell = scaled.reshape(len(scaled), -1) @ _unit_matrices(shape.cell, coefficient.ndim == 3)
+    return np.bincount(pattern_of(shape.lattice).of_cells, by_cell.ravel())
+
+
+def assembled_entries(shape: Shape, coefficient: Floats) -> Floats:
+    """(A∇u, ∇v) on any element, by Firedrake."""
+    forms = forms_of(shape.lattice, shape.cell.dimension)
+    forms.move(shape.nodes)
+    return forms.stiffness(coefficient, shape.is_affine)[_sorting(shape.lattice)]
 
 
 def conductances(shape: Shape, coefficient: Floats) -> tuple[Integers, Integers, Floats]:
@@ -25,18 +57,16 @@ def conductances(shape: Shape, coefficient: Floats) -> tuple[Integers, Integers,
     On a box with a diagonal A, its energy is 1 to 3^(d-1) times the true one for any function.
     """
     if shape.cell.is_simplex:
-        matrix = stiffness_matrix(shape, coefficient)
-        kept = (matrix.row < matrix.col) & (matrix.data < 0)
-        return matrix.row[kept], matrix.col[kept], -matrix.data[kept]
+        pattern, entries = pattern_of(shape.lattice), assembled_entries(shape, coefficient)
+        kept = (pattern.rows < pattern.columns) & (entries < 0)
+        return pattern.rows[kept], pattern.columns[kept], -entries[kept]
     first, second, combine = _edges(shape.lattice)
     return first, second, combine @ _on_unit_cells(shape, coefficient, False).ravel()
 
 
 def _on_unit_cells(shape: Shape, coefficient: Floats, is_full: bool) -> Floats:
     """A, or its diagonal, as it acts where each fine cell is mapped to the unit cell."""
-    volumes, steps = _cell_sizes(shape.lattice, *(ticks.tobytes() for ticks in shape.ticks))
-    inverse = np.linalg.inv(shape.jacobian)
-    volumes = volumes * abs(np.linalg.det(shape.jacobian))
+    inverse, volumes, steps = _cell_sizes(shape)
     if coefficient.ndim == 3:
         mapped = inverse @ coefficient @ inverse.T
         if is_full:
@@ -49,34 +79,31 @@ def _on_unit_cells(shape: Shape, coefficient: Floats, is_full: bool) -> Floats:
     return diagonal * (volumes[:, None] / steps**2)
 
 
-@lru_cache(maxsize=16)
-def _cell_sizes(lattice: Lattice, *ticks: bytes) -> tuple[Floats, Floats]:
-    pairs = zip(ticks, grid_indices(lattice.counts).T, strict=True)
-    steps = np.column_stack([np.diff(np.frombuffer(along))[index] for along, index in pairs])
-    return steps.prod(axis=1), steps
+@lru_cache(maxsize=64)
+def _cell_sizes(shape: Shape) -> tuple[Floats, Floats, Floats]:
+    """The element's inverse Jacobian, and its cells' volumes and reference widths [cell, axis]."""
+    steps = 1 / np.array([shape.lattice.counts])  # one row, if it serves all cells
+    if not shape.is_even:
+        pairs = zip(shape.ticks, grid_indices(shape.lattice.counts).T, strict=True)
+        steps = np.column_stack([np.diff(ticks)[index] for ticks, index in pairs])
+    volumes = steps.prod(axis=1) * abs(np.linalg.det(shape.jacobian))
+    return np.linalg.inv(shape.jacobian), volumes, steps
+
+
+@cache
+def _sorting(lattice: Lattice) -> Integers:
+    """The order that sorts Firedrake's entries, once it has assembled a matrix."""
+    forms = forms_of(lattice, lattice.cell.dimension)
+    return np.lexsort([forms.columns, forms.rows])
 
 
 @cache
 def _unit_matrices(cell: Cell, is_full: bool) -> Floats:
-    """Firedrake's matrix for each component of A, [component, corner, corner]."""
+    """Firedrake's matrix on the unit cell for each component of A, [component, pair of corners]."""
     dimension, lattice = cell.dimension, lattice_of(cell, (1,) * cell.dimension)
-    shape, corners = Shape(lattice, cell.corners.astype(float)), lattice.cells[0]
-    axes = (dimension,) * (1 + is_full)
+    shape, axes = Shape(lattice, cell.corners.astype(float)), (dimension,) * (1 + is_full)
     units = np.eye(dimension ** len(axes)).reshape(-1, 1, *axes)
-    matrices = [stiffness_matrix(shape, unit).toarray()[np.ix_(corners, corners)] for unit in units]
-    return np.array(matrices)
-
-
-@cache
-def _assembly(lattice: Lattice, is_full: bool) -> tuple[csr_array, Integers, Integers]:
-    """The map from A in the unit cells to the entries of A_K, and their pattern."""
-    matrices, cells = _unit_matrices(lattice.cell, is_full), lattice.cells
-    pairs = cells[:, :, None] * lattice.size + cells[:, None]
-    distinct, entry = np.unique(pairs.ravel(), return_inverse=True)
-    rows, columns = np.divmod(distinct, lattice.size)
-    starts = offsets_of(np.bincount(rows)).astype(np.int32)
-    combine = _summing(entry.reshape(len(cells), 1, -1), matrices.reshape(len(matrices), -1))
-    return combine, columns.astype(np.int32), starts
+    return np.array([assembled_entries(shape, u)[pattern_of(lattice).of_cells] for u in units])
 
 
 @cache
@@ -88,16 +115,6 @@ def _edges(lattice: Lattice) -> tuple[Integers, Integers, csr_array]:
     first, second = np.swapaxes(ends, 0, 1)  # [axis, edge]
     pairs = cells[:, first] * lattice.size + cells[:, second]
     distinct, edge = np.unique(pairs.ravel(), return_inverse=True)
-    shares = np.full(first.shape, 1 / first.shape[1])
-    return *np.divmod(distinct, lattice.size), _summing(edge.reshape(pairs.shape), shares)
-
-
-def _summing(targets: Integers, factors: Floats) -> csr_array:
-    """The matrix that adds `factors` [component, k] at `targets` [cell, component, k]."""
-    shape = (len(targets), *factors.shape)
-    sources = np.arange(shape[0] * shape[1], dtype=np.int32).reshape(*shape[:2], 1)
-    data, *places = (
-        np.broadcast_to(part, shape).ravel()
-        for part in (factors, targets.astype(np.int32), sources)
-    )
-    return csr_array((data, tuple(places)))
+    sources = np.arange(len(edge), dtype=np.int32) // first.shape[1]
+    shares = np.full(len(edge), 1 / first.shape[1])
+    return *np.divmod(distinct, lattice.size), csr_array((shares, (edge.astype(np.int32), sources)))

@@ -3,7 +3,7 @@
 A new mesh costs as much as dozens of assemblies, so there is one for each lattice.
 """
 
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -11,12 +11,11 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from lod_hpc.forms.meshes import cellwise_space, firedrake_mesh
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice
-from lod_hpc.geometry.shape import Shape
 from lod_hpc.support.arrays import Floats, Integers, positions_in
 
 
@@ -132,60 +131,3 @@ class _Stiffness:
 def forms_of(lattice: Lattice, dimension: int) -> Forms:
     """The forms on an element or, one dimension higher, on a facet."""
     return Forms(numbered_mesh(lattice.cell, lattice.cells, dimension), lattice.cells)
-
-
-def stiffness_entries(shape: Shape, coefficient: Floats) -> Floats:
-    """The entries of an element's A_K, at the `rows` and `columns` of its lattice's forms."""
-    if coefficient.ndim < 3 and (scales := _box_scales(shape)) is not None:
-        references, places = _reference_matrices(shape.lattice)
-        local = (coefficient.reshape(len(scales), -1) * scales) @ references
-        return np.bincount(places, local.ravel())
-    forms = forms_of(shape.lattice, shape.cell.dimension)
-    forms.move(shape.nodes)
-    return forms.stiffness(coefficient, shape.is_affine)
-
-
-def stiffness_matrix(shape: Shape, coefficient: Floats) -> coo_array:
-    """An element's A_K."""
-    entries = stiffness_entries(shape, coefficient)
-    forms = forms_of(shape.lattice, shape.cell.dimension)
-    return coo_array((entries, (forms.rows, forms.columns)), (shape.lattice.size,) * 2)
-
-
-def stiffness_forces(shape: Shape, coefficient: Floats, values: Floats) -> Floats:
-    """A_K times the nodal `values`, by way of their gradients.
-
-    The matrix's round-off makes good conductors leak, which at high contrast swamps what flows
-    through the poor ones. Here it only perturbs the values in their last digit.
-    """
-    forms = forms_of(shape.lattice, shape.cell.dimension)
-    forms.move(shape.nodes)
-    return forms.forces(coefficient, shape.is_affine, values - values.mean())
-
-
-@lru_cache(maxsize=64)
-def _box_scales(shape: Shape) -> Floats | None:
-    """Each fine cell's volume over its squared widths [cell, axis], if these lie along the axes."""
-    lengths = shape.corners[-1]
-    if shape.cell.is_simplex or not np.array_equal(shape.corners, shape.cell.corners * lengths):
-        return None
-    firsts = shape.lattice.nodes[shape.lattice.cells[:, 0]].T
-    steps = [np.diff(ticks)[index] for ticks, index in zip(shape.ticks, firsts, strict=True)]
-    widths = (
-        1 / np.array([shape.lattice.counts]) if shape.is_even else np.transpose(steps)
-    ) * lengths
-    return np.broadcast_to(abs(widths.prod(axis=1, keepdims=True)) / widths**2, firsts.T.shape)
-
-
-@cache
-def _reference_matrices(lattice: Lattice) -> tuple[Floats, Integers]:
-    """The matrix of (∂u, ∂v) on a unit cell for each axis, and where all cells' entries belong."""
-    cells, dimension = lattice.cells, lattice.cell.dimension
-    forms, units = forms_of(lattice, dimension), np.zeros((dimension, len(cells), dimension))
-    forms.move(lattice.nodes.astype(float))
-    units[:, 0] = np.eye(dimension)
-    entries = np.array([forms.stiffness(unit, True) for unit in units])
-    pattern = forms.rows * lattice.size + forms.columns
-    order, pairs = np.argsort(pattern), cells[:, :, None] * lattice.size + cells[:, None]
-    places = order[np.searchsorted(pattern, pairs.ravel(), sorter=order)]
-    return entries[:, places[: pairs[0].size]], places

@@ -10,6 +10,7 @@ import numpy as np
 from lod_hpc.correctors.element import Element, MemoryBudget, dissection_of, interior_bytes
 from lod_hpc.correctors.slow_modes import add_slow_modes
 from lod_hpc.fields.tensors import same_values
+from lod_hpc.forms.operator import ElementOperator
 from lod_hpc.offline.plan import Plan
 from lod_hpc.parallel.memory import Footprint
 from lod_hpc.problem.domain import Polynomials
@@ -66,8 +67,8 @@ class Elements(dict[int, Element]):
             for number, (values, extra, energy) in zip(
                 missing[parts[rank]].tolist(), reply, strict=True
             ):
-                space = self.polynomials.on(number)
-                new = Element(space, values, self.budget, extra, energy)
+                operator = ElementOperator(self.polynomials.on(number), values)
+                new = Element(operator, self.budget, extra, energy)
                 self[number] = shared.setdefault(id(energy), new)
 
     def apply(self, states: Floats) -> Floats:
@@ -97,8 +98,8 @@ def condense_elements(
     budget = budget or MemoryBudget(kept_factors(domain.mesh.dimension))
     with domain.ranks.together():
         fresh = {
-            number: Element(domain.space(number), values, budget)
-            for number, values in domain.floored.items()
+            number: Element(domain.operator(number, floored=True), budget)
+            for number in domain.owned
             if number not in ready
         }
         shared = share_equal(fresh, slow.densities if slow else None)
@@ -144,15 +145,13 @@ def share_equal(
     def are_equal(first: int, second: int) -> bool:
         return (
             np.array_equal(elements[first].extra, elements[second].extra)
-            and same_values(elements[first].coefficient, elements[second].coefficient)
+            and elements[first].operator.equals(elements[second].operator)
             and (not densities or same_values(densities[first], densities[second]))
         )
 
     shared = {}
     for number, element in elements.items():
-        largest = element.coefficient.max()
-        rough = (element.coefficient / largest).astype(np.float32).tobytes()
-        similar = seen[element.space, hash(rough), f"{largest:.6e}"]
+        similar = seen[element.operator.key]
         equal = next((other for other in similar if are_equal(other, number)), number)
         if equal == number:
             similar.append(number)

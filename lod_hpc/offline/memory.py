@@ -101,8 +101,7 @@ def _moments(plan: Plan) -> float:
         with domain.ranks.together():
             for number in (places * mesh.size).astype(int).tolist():
                 if number in domain.owned:
-                    values = domain.floored[number]
-                    element = Element(domain.space(number), values, MemoryBudget(0))
+                    element = Element(domain.operator(number, floored=True), MemoryBudget(0))
                     add_all_modes(plan, number, element)
                     sums += element.count, 1
         known[key] = domain.ranks.sum(sums)

@@ -14,7 +14,6 @@ from scipy.sparse import csr_array
 
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import PatchProblem, Start
-from lod_hpc.fields.tensors import ratio_range, same_values
 from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.blocks import Blocks, sum_correctors
 from lod_hpc.offline.elements import Elements, condense_elements
@@ -88,15 +87,15 @@ def _unchanged_elements(
     """The elements that need no search for modes, and the numbers of those in which A differs."""
     ready, changed = {}, []
     with plan.domain.ranks.together():
-        for number, values in plan.domain.floored.items():
-            element = old.elements[number]
-            if values is element.coefficient or same_values(values, element.coefficient):
+        for number in plan.domain.owned:
+            element, operator = old.elements[number], plan.domain.operator(number, floored=True)
+            if operator.equals(element.operator):
                 ready[number] = element
                 continue
             changed.append(number)
-            if reuse and _is_slight([ratio_range(values, element.coefficient)], reuse):
+            if reuse and _is_slight([operator.ratio_range(element.operator)], reuse):
                 # Its patches can be kept only if it keeps its moments.
-                ready[number] = Element(element.space, values, old.elements.budget, element.extra)
+                ready[number] = Element(operator, old.elements.budget, element.extra)
     return ready, np.array(changed, np.int64)
 
 
@@ -124,7 +123,7 @@ def _still_good(
     def change(then: Element, now: Element) -> tuple[float, float]:
         if not np.array_equal(then.extra, now.extra):
             return 0.0, np.inf
-        return ratio_range(now.coefficient, then.coefficient)
+        return now.operator.ratio_range(then.operator)
 
     return {
         centre: patch

@@ -9,18 +9,19 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import final
 
 import numpy as np
 
 from lod_hpc.errors import LodWarning, SolverError
 from lod_hpc.fine.answer import Answer, Estimate, Problem
+from lod_hpc.fine.refinement import FROM_BELOW, Refinable
 from lod_hpc.offline.model import CoarseModel
 from lod_hpc.online.estimator import Estimator, Iterate
 from lod_hpc.online.loads import Loads, condense_loads
 from lod_hpc.problem.sources import Source
 from lod_hpc.support.arrays import Floats
 
-_FROM_BELOW = 0.85  # the estimate comes from below, and is within a tenth
 _EXACT = 1e-11  # an error below this is round-off at any contrast
 _HIGHEST_CONTRAST = 2e15  # from here on a poor conductor is lost in the last bit of a good one
 _CURE = "Use --method fine, lower the contrast with a floor, or give a sealed phase the value 0."
@@ -160,7 +161,7 @@ class CondensedAnswer(Answer):
                 limit = "resolution" if 2 * resolution >= iterate.total else "oversampling"
                 self._estimate = self._estimate or _estimate_of(estimator, iterate, size, limit)
             error = np.sqrt(iterate.total / size) if size > 0 else 0.0
-            if not error > max(_FROM_BELOW * tolerance, 1e-13) or iterate.steps >= most_steps:
+            if not error > max(FROM_BELOW * tolerance, 1e-13) or iterate.steps >= most_steps:
                 break
         if not iterate.steps:
             return self
@@ -175,10 +176,9 @@ class CondensedAnswer(Answer):
         return condense_loads(self.estimator.model.elements, [source], conditions, [corrected])
 
 
-class NodalAnswer(Answer):
+@final
+class NodalAnswer(Refinable, Answer):
     """Nodal `values` that began as `origin`. It improves by iterative refinement."""
-
-    is_stuck = False  # once a round of refinement has gained nothing
 
     def __init__(
         self, estimator: Estimator, origin: CondensedAnswer, values: dict[int, Floats], steps: int
@@ -187,14 +187,15 @@ class NodalAnswer(Answer):
         self._estimator, self._origin, self._values = estimator, origin, values
         model, loads = estimator.model, self.problem.source.loads
         domain, residuals, energy = model.plan.domain, {}, 0.0
-        if domain.has_zeros and not domain.boundary.sides:
+        if domain.has_zeros and domain.is_singular:
             mean = domain.mean(values.__getitem__)
             self._values = {element: nodal - mean for element, nodal in values.items()}
         with domain.ranks.together():
             for element, nodal in values.items():
-                forces = domain.forces(element, nodal)
+                operator = domain.operator(element)
+                forces = operator.apply(nodal)
                 residuals[element] = loads[element] - forces
-                energy += (nodal - nodal.mean()) @ forces
+                energy += operator.energy(nodal, forces)
         residual = Source(domain.grid, residuals)
         self._residual = condense_loads(model.elements, [residual], self.problem.conditions, [True])
         self.energy = float(domain.ranks.sum(energy))
@@ -204,21 +205,12 @@ class NodalAnswer(Answer):
         return self._values[element]
 
     def estimate(self) -> Estimate:
-        return replace(self._estimate, limited_by="round-off") if self.is_stuck else self._estimate
+        estimate = self._estimate
+        return replace(estimate, limited_by="round-off") if self.has_stagnated else estimate
 
-    def improved(self, tolerance: float, most_steps: int) -> Answer:
-        answer, last_step = self, self.steps + most_steps
-        while answer.estimate().error > _FROM_BELOW * tolerance and answer.steps < last_step:
-            better = answer._refined(tolerance, last_step - answer.steps)
-            if (
-                not better.estimate().error < 0.7 * answer.estimate().error
-                and better.steps < last_step
-            ):
-                stuck = min(answer, better, key=lambda one: one.estimate().error)
-                stuck.is_stuck = True
-                return stuck
-            answer = better
-        return answer
+    @property
+    def error(self) -> float:
+        return self._estimate.error
 
     @cached_property
     def _estimate(self) -> Estimate:
@@ -246,9 +238,9 @@ class NodalAnswer(Answer):
             is_reliable=bool(is_sound and high <= _HIGHEST_CONTRAST * low),
         )
 
-    def _refined(self, tolerance: float, most_steps: int) -> "NodalAnswer":
+    def refined(self, tolerance: float, most_steps: int) -> "NodalAnswer":
         """One round: solve for the error as far as is needed, or as the matrices can be trusted."""
-        gain = max(0.5 * tolerance / self.estimate().error, 1e-5)
+        gain = max(0.5 * tolerance / self.error, 1e-5)
         for iterate in self._iterates():
             if not iterate.steps:
                 goal = gain**2 * iterate.total
@@ -277,7 +269,7 @@ class NodalAnswer(Answer):
 
 def conserved(model: CoarseModel, outflow: Floats, totals: Floats) -> Floats:
     """The space of p-LOD lacks the constants, so its sides share what their flows miss."""
-    if model.plan.method != "plod" or not len(outflow):
+    if model.plan.scheme.has_constants or not len(outflow):
         return outflow
     return outflow + (totals - outflow.sum(axis=0)) / len(outflow)
 
@@ -285,7 +277,7 @@ def conserved(model: CoarseModel, outflow: Floats, totals: Floats) -> Floats:
 def _outflow(model: CoarseModel, residuals: Floats, loads: Floats) -> Floats:
     """The residual on a side's lift is the flow through that side. Collective."""
     outflow = model.basis.test(residuals)[1]
-    if model.plan.method != "plod":
+    if model.plan.scheme.has_constants:
         return outflow
     return conserved(model, outflow, model.elements.ranks.sum(model.elements.one @ loads))
 

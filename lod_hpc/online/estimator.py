@@ -17,6 +17,7 @@ from lod_hpc.errors import SolverError
 from lod_hpc.offline.model import CoarseModel
 from lod_hpc.online.loads import Loads
 from lod_hpc.online.stars import StarSolves
+from lod_hpc.parallel.null_space import NullSpace
 from lod_hpc.support.arrays import Floats, join
 
 _MOST_STEPS_AHEAD = 40
@@ -104,7 +105,8 @@ class Estimator:
             gain, residual = self._dot(residual, change), residual - apply(change)
         while True:
             residual = self._balanced(residual)
-            smoothed = self._without_mean(self._star_solves(residual))
+            smoothed = self._star_solves(residual)
+            smoothed = self._null_space.centred(smoothed) if self._null_space else smoothed
             smoothed += self._multiscale_solve(residual - apply(smoothed))
             product = self._dot(residual, smoothed)
             direction = smoothed + direction * (product / previous)
@@ -118,25 +120,16 @@ class Estimator:
             gain = np.zeros_like(gain)
 
     def _balanced(self, load: Floats) -> Floats:
-        """With no Dirichlet side, take out the uniform source that round-off has put in."""
-        if self.model.plan.domain.boundary.sides:
-            return load
-        return load - self._uniform * self._dot(load, self._elements.one[:, None])
-
-    def _without_mean(self, state: Floats) -> Floats:
-        if self.model.plan.domain.boundary.sides:
-            return state
-        return state - self._elements.one[:, None] * self._dot(self._uniform, state)
+        """In a singular problem, take out the uniform source that round-off has put in."""
+        return self._null_space.balanced(load) if self._null_space else load
 
     @cached_property
-    def _uniform(self) -> Floats:
-        """The load of the uniform source whose integral is 1."""
-        roots, load = (
-            self._elements.polynomials.root_volumes,
-            np.zeros((self._elements.state_size, 1)),
-        )
-        load[self._elements.polynomial_places[:, 0], 0] = roots / self._ranks.sum(roots @ roots)
-        return load
+    def _null_space(self) -> NullSpace | None:
+        if not self.model.plan.domain.is_singular:
+            return None
+        elements, integrals = self._elements, np.zeros(self._elements.state_size)
+        integrals[elements.polynomial_places[:, 0]] = elements.polynomials.root_volumes
+        return NullSpace(self._ranks, elements.one, integrals)
 
     @cached_property
     def _star_solves(self) -> StarSolves:

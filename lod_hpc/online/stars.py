@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from lod_hpc.algebra.dissection import Scratch
-from lod_hpc.correctors.element import MemoryBudget
+from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.geometry.numbering import Numbering
 from lod_hpc.geometry.patches import Layout, Patch
 from lod_hpc.offline.elements import KEPT_FACTORS, Elements
 from lod_hpc.parallel.memory import spare
+from lod_hpc.parallel.null_space import spring_for
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.domain import Domain
@@ -33,6 +34,8 @@ class StarSolves:
             budget = MemoryBudget(min(spare(domain.ranks), KEPT_FACTORS))
             for members, layout in self._stars():
                 blocks, dissection = [elements[m].energy for m in members], layout.dissection()
+                if domain.is_singular and len(members) == domain.mesh.size:  # it has no outer rim
+                    blocks[0] = _held(elements[members[0]])
                 is_kept = budget.take(8 * dissection.factor_size)
                 factors = dissection.factorise_blocks(blocks) if is_kept else None
                 self._solves.append((dissection, blocks, factors))
@@ -56,12 +59,14 @@ class StarSolves:
         mesh, fixed = domain.mesh, domain.boundary.fixed
         for vertex in np.unique(mesh.cells[domain.partition.span]):
             if mesh.star(vertex).min() in domain.owned:
-                # A star that is the whole domain needs holding.
-                floats = not domain.boundary.sides and len(mesh.star(vertex)) == mesh.size
-                star = Patch(
-                    mesh, mesh.star(vertex), np.arange(len(fixed)) == 0 if floats else fixed
-                )
+                star = Patch(mesh, mesh.star(vertex), fixed)
                 counts = self._elements.counts[star.members]
                 if (key := star.key + counts.tobytes()) not in layouts:
                     layouts[key] = Layout(star, counts)
                 yield star.members.tolist(), layouts[key]
+
+
+def _held(element: Element) -> Floats:
+    """S_K with a spring on one rim node."""
+    spring = spring_for(element.energy.diagonal()[: element.rim])
+    return element.energy + np.diag(np.pad(spring, (0, element.count)))

@@ -9,11 +9,9 @@ from scipy.sparse import sparray
 
 from lod_hpc.errors import InputError
 from lod_hpc.fields.tensors import diagonal, eigenvalue_range, lifted
-from lod_hpc.forms.cellwise import box_stiffness
+from lod_hpc.forms.operator import ElementOperator
 from lod_hpc.forms.quadrature import LocalSpace
-from lod_hpc.forms.stiffness import stiffness_forces, stiffness_matrix
 from lod_hpc.geometry.boundary import Boundary
-from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.parallel.partition import Partition
@@ -103,18 +101,27 @@ class Domain:
         """The quadrature and V_H on any element."""
         return self.polynomials.on(element)
 
+    def operator(self, element: int, floored: bool = False) -> ElementOperator:
+        """a_K on an owned element, with the true A or the `floored` one."""
+        values = self.floored if floored else self.coefficients
+        return ElementOperator(self.space(element), values[element])
+
     def stiffness(self, element: int) -> sparray:
-        """A_K of an owned element."""
-        assemble = box_stiffness if isinstance(self.mesh, BoxMesh) else stiffness_matrix
-        return assemble(self.mesh.shape(element), self.coefficients[element])
+        """The matrix of that operator."""
+        return self.operator(element).matrix()
 
     def forces(self, element: int, values: Floats) -> Floats:
-        """A_K times nodal `values`, without the round-off of A_K itself."""
-        return stiffness_forces(self.mesh.shape(element), self.coefficients[element], values)
+        """Its product with nodal `values`, without the matrix's round-off."""
+        return self.operator(element).apply(values)
 
     def energy(self, element: int, values: Floats) -> float:
         """a_K(u, u) for these nodal values."""
-        return float((values - values.mean()) @ self.forces(element, values))
+        return self.operator(element).energy(values)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether solutions are determined only up to a constant, as no side holds them."""
+        return not self.boundary.sides
 
     def fixed(self, element: int) -> Flags:
         """Which of the element's nodes lie on a Dirichlet side."""
@@ -136,10 +143,10 @@ class Domain:
         """
         if not self.has_zeros:
             return {}
-        if self.boundary.sides:
-            is_held = self.connectivity.totals(join([self.fixed(e) for e in self.owned])) > 0
-        else:
+        if self.is_singular:
             is_held = self.connectivity.largest()
+        else:
+            is_held = self.connectivity.totals(join([self.fixed(e) for e in self.owned])) > 0
         return {e: nodes for e, nodes in self.grid.split(~is_held).items() if nodes.any()}
 
     def live(self, element: int) -> Flags:
@@ -180,7 +187,7 @@ class Domain:
     @property
     def dead_end(self) -> str:
         """Why a place takes no load, for messages."""
-        goal = "a Dirichlet side" if self.boundary.sides else "the largest conducting part"
+        goal = "the largest conducting part" if self.is_singular else "a Dirichlet side"
         return f"where the coefficient is zero or zeros cut it off from {goal}"
 
     @cached_property

@@ -93,7 +93,7 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
     plan = Plan(domain, asked, method, header["oversampling"], "auto", frozenset(), contrast)
     plan = planning.settled(plan)
     own = {
-        number: Element(domain.space(number), domain.floored[number], budget, extra)
+        number: Element(domain.operator(number, floored=True), budget, extra)
         for number, extra in zip(owned, extras, strict=True)
     }
     basis = Basis(domain, Elements(domain.polynomials, share_equal(own), budget), blocks)

@@ -9,8 +9,7 @@ from problems import channels, distorted_mesh, rough
 
 from lod_hpc import Box, LodWarning, MultiscaleSpace, SolverError, solve_to_tolerance
 from lod_hpc.fine import solver
-from lod_hpc.forms.cellwise import box_stiffness, conductances
-from lod_hpc.forms.stiffness import stiffness_matrix
+from lod_hpc.forms.cellwise import aligned_entries, assembled_entries, conductances, pattern_of
 from lod_hpc.geometry.box_mesh import BoxMesh
 
 DROP = {"xmin": 1, "xmax": 0}
@@ -40,8 +39,9 @@ def test_cell_matrices_give_firedrakes_and_the_network_bounds_it(dimension, rank
     shape = BoxMesh(edges, [1] * dimension, range(dimension)).shape(0)
     values = rough((3**dimension, *[dimension] * rank), 1e4, seed)
     values = values @ values.swapaxes(1, 2) if rank == 2 else values
-    matrix = stiffness_matrix(shape, values).toarray()
-    assert abs(box_stiffness(shape, values) - matrix).max() < 1e-13 * matrix.max()
+    entries = assembled_entries(shape, values)
+    matrix = pattern_of(shape.lattice).matrix(entries).toarray()
+    assert abs(aligned_entries(shape, values) - entries).max() < 1e-13 * entries.max()
     if rank < 2:
         first, second, weights = conductances(shape, values)
         u = random.normal(size=len(matrix))
