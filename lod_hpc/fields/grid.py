@@ -1,12 +1,13 @@
 """Cell values on a grid, read by window so that a rank touches only its part."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.support.arrays import Floats, describe_shape
 from lod_hpc.support.choices import AXES
 
@@ -39,6 +40,8 @@ class GridField:
         value_shape: () for a scalar, (d,) for a diagonal and (d, d) for a matrix.
         name: what messages call the field.
         notices: what the user should know about how it was read.
+        is_downward: whether z points down, as in an Eclipse deck, whose top layer comes first.
+        length_unit: METRES, FEET or CM for an Eclipse deck that has a unit, and otherwise None.
     """
 
     def __init__(
@@ -52,6 +55,8 @@ class GridField:
         convert: Conversion | None = None,
         notices: Sequence[str] = (),
         is_image: bool = False,
+        is_downward: bool = False,
+        length_unit: str | None = None,
     ) -> None:
         """Wrap one array [z, y, x, *value axes], or the scalar arrays kx, ky and kz.
 
@@ -66,7 +71,7 @@ class GridField:
         self.notices = list(notices)
         self.axes = tuple(axis for axis in range(count) if len(self._block[axis]) > 1) or (0,)
         self.shape = tuple(len(self._block[axis]) for axis in self.axes)
-        self.is_image = is_image
+        self.is_image, self.is_downward, self.length_unit = is_image, is_downward, length_unit
         self.edges = None
         if edges is not None:
             self.edges = tuple(
@@ -83,6 +88,20 @@ class GridField:
         self._value_axes = len(stored) - count
         rank = 1 if len(components) > 1 else self._value_axes
         self.value_shape = (len(self.axes),) * rank
+        if self._value_axes == 2 and len(self.axes) < count:
+            self._warn_of_lost_coupling()
+
+    def _warn_of_lost_coupling(self) -> None:
+        """Warn if a matrix couples a dropped axis with the remaining ones."""
+        index = tuple(slice(part.start, part.stop) for part in reversed(self._block))
+        rows = np.asarray(self._components[0][index])[..., self.axes, :]
+        coupling = np.abs(np.delete(rows, self.axes, axis=-1)).max(axis=(-2, -1))
+        if (coupling > 1e-12 * np.abs(rows).max(axis=(-2, -1))).any():
+            self.notices.append(
+                f"{self.name} has an axis of one cell, which is dropped together with its "
+                "off-diagonal coupling. A thin sealed layer conducts less: kxx - kxz²/kzz along x."
+            )
+            warnings.warn(self.notices[-1], LodWarning, stacklevel=3)
 
     @classmethod
     def from_array(

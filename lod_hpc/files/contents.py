@@ -30,6 +30,9 @@ class Contents:
         is_array: whether the format is a general array, whose last axes may index a cell's value.
         is_image: whether the cells are pixels, which have equal sides unless `edges` differs.
         other_files: the further files of an image that is stored in several.
+        no_data: the file's mark for cells without data, which hold NaN in `components`.
+        has_inactive: whether NaN stands for an inactive cell, whose coefficient is 0.
+        is_downward, length_unit: as in `GridField`.
     """
 
     components: Sequence[Sliceable]
@@ -40,6 +43,10 @@ class Contents:
     is_array: bool = False
     is_image: bool = False
     other_files: set[Path] = dataclasses.field(default_factory=set)
+    no_data: float | None = None
+    has_inactive: bool = False
+    is_downward: bool = False
+    length_unit: str | None = None
 
     def set_edges(self, edges: Sequence[Floats]) -> None:
         """Set the cell edges, x first, and reverse each axis along which they decrease."""
@@ -97,13 +104,13 @@ def component_axis(name: str) -> str | None:
 
 
 def without_unit(name: str) -> str:
-    """A name such as `X [m]` in lower case and without its unit."""
-    return re.split(r"[(\[]", name)[0].strip().lower()
+    """A name such as `X [m]`, or Petrel's `X unit1 scale1`, in lower case and without its unit."""
+    return re.split(r"[(\[]| unit1 scale1", name)[0].strip().lower()
 
 
 def share_equal(arrays: Sequence[Floats]) -> list[Floats]:
     """Replace equal arrays by one object, so that an isotropic field is stored as a scalar."""
-    return [next((a for a in arrays if np.array_equal(a, array)), array) for array in arrays]
+    return [next((a for a in arrays if np.array_equal(a, b, equal_nan=True)), b) for b in arrays]
 
 
 def snap_to_uniform(points: Floats) -> Floats:

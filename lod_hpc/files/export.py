@@ -71,7 +71,8 @@ def _draw(field: GridField, path: Path, histogram: Sequence[Bin]) -> None:
 
     columns = len(planes) + bool(histogram)
     figure = Figure(figsize=(1.5 + 4.5 * columns, 4.5), layout="constrained")
-    figure.suptitle(Path(field.name).name, parse_math=False)
+    component = f", k{AXES[field.axes[0]] * len(field.value_shape)}" if field.value_shape else ""
+    figure.suptitle(Path(field.name).name + component, parse_math=False)
     panels = list(figure.subplots(1, columns, squeeze=False)[0])
     if histogram:
         chart, (lows, highs, cells) = panels.pop(), zip(*histogram, strict=True)
@@ -85,8 +86,10 @@ def _draw(field: GridField, path: Path, histogram: Sequence[Bin]) -> None:
             panel.stairs(values.filled(np.nan), edges[0], baseline=None)
             panel.set_yscale("log" if is_logarithmic else "linear")
             continue
-        panel.set_ylabel(labels[1])
+        is_depth = field.is_downward and field.axes[plane[1]] == 2
+        panel.set_ylabel(labels[1] + ", depth" * is_depth)
         picture = panel.pcolormesh(edges[plane[0]], edges[plane[1]], values, norm=scale)
+        panel.yaxis.set_inverted(is_depth)
         if 0.2 < np.ptp(edges[plane[0]]) / np.ptp(edges[plane[1]]) < 5:
             panel.set_aspect("equal")
     if dimension > 1:

@@ -20,7 +20,7 @@ _BINARY: list[tuple[Reader, tuple[bytes, ...], tuple[str, ...]]] = [
     (npy.read, (b"\x93NUMPY",), (".npy",)),
     (npz.read, (b"PK\x03\x04",), (".npz",)),
     (matlab.read, (b"MATLAB 5.0", b"MATLAB 7.3"), (".mat",)),
-    (hdf5.read, (b"\x89HDF\r\n",), (".h5", ".hdf5", ".hdf", ".he5")),
+    (hdf5.read, (b"\x89HDF\r\n",), (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4")),
     (png.read, (b"\x89PNG\r\n",), (".png",)),
     (tiff.read, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff")),
     (sgems.read, (sgems.MAGIC,), ()),
@@ -75,6 +75,8 @@ def binary_reader(path: Path, options: Options) -> Reader | None:
         raise InputError(f"{path} is empty. Save it again.")
     if suffix in _RAW:
         return raw.read
+    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        raise InputError(f"{path} is classic NetCDF. Convert it to NetCDF-4: nccopy -k nc4.")
     for suffixes, what in _REFUSED.items():
         if suffix in suffixes:
             raise InputError(f"{path} is {what}.")

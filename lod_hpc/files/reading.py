@@ -17,6 +17,7 @@ from lod_hpc.files.contents import Contents
 from lod_hpc.files.conversion import PhasesAndFloor
 from lod_hpc.files.crash_guard import refuse_if_crashing
 from lod_hpc.files.formats import MAY_CRASH, binary_reader, read_text_format
+from lod_hpc.files.metadata import note_sidecars
 from lod_hpc.files.options import Options, Phases, Shape, Window, phase_of
 from lod_hpc.support.arrays import describe_shape
 
@@ -127,14 +128,9 @@ def _field_of(contents: Contents, file: Path, options: Options, dimension: int |
         dimension = len(options.shape)
     if not contents.is_array:
         dimension = len(contents.components[0].shape)
-    phases = options.phases
-    if contents.bilevel and phases and (1, 1) not in phases and phase_of(phases, 255) is not None:
-        levels = {(0.0, 0.0): phase_of(phases, 0), (1.0, 1.0): phase_of(phases, 255)}
-        phases = {label: value for label, value in levels.items() if value is not None}
-    convert = None
-    if phases is not None or options.floor is not None:
-        convert = PhasesAndFloor(name, phases, options.floor, contents.lines if phases else None)
-    return GridField(
+    note_sidecars(contents, file)
+    convert = _conversion(contents, options, name)
+    field = GridField(
         contents.components,
         name,
         dimension=dimension,
@@ -143,7 +139,39 @@ def _field_of(contents: Contents, file: Path, options: Options, dimension: int |
         convert=convert,
         notices=[f"{file.name}: {notice.removeprefix(f'{name}, ')}" for notice in contents.notices],
         is_image=contents.is_image,
+        is_downward=contents.is_downward,
+        length_unit=contents.length_unit,
     )
+    if convert and convert.no_data is not None and convert.fill is None and field.is_in_memory:
+        field.read()  # Refuses a cell without data now, on all ranks.
+    return field
+
+
+def _conversion(contents: Contents, options: Options, name: str) -> PhasesAndFloor | None:
+    """How the flags turn the file's values into the coefficient, or None if they are the same."""
+    phases, mark, fill = options.phases, contents.no_data, options.floor
+    if contents.bilevel and phases and (1, 1) not in phases and phase_of(phases, 255) is not None:
+        levels = {(0.0, 0.0): phase_of(phases, 0), (1.0, 1.0): phase_of(phases, 255)}
+        phases = {label: value for label, value in levels.items() if value is not None}
+    if contents.has_inactive:
+        mark, fill = np.nan, 0.0
+    elif mark is not None and any(
+        not isinstance(values, np.ndarray) or np.isnan(values).any()
+        for values in contents.components
+    ):
+        if phases and phase_of(phases, mark) is not None:
+            fill = phase_of(phases, mark)
+        if fill is not None:
+            contents.notices.append(
+                f"cells with no data, marked {mark:.10g}, take the value {fill:g}"
+            )
+    else:
+        mark = None
+    needs_lines = phases is not None or mark is not None
+    if not needs_lines and options.floor is None:
+        return None
+    lines = contents.lines if needs_lines else None
+    return PhasesAndFloor(name, phases, options.floor, lines, mark, fill)
 
 
 def _apply_shape(contents: Contents, shape: tuple[int, ...], name: str) -> None:

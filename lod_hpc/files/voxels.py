@@ -1,4 +1,4 @@
-"""What the formats of evenly spaced voxels share: lengths, channels and marks for no data."""
+"""What the formats of evenly spaced voxels share: lengths and channels."""
 
 import re
 from collections.abc import Sequence
@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents
-from lod_hpc.files.options import Options, phase_of
 
 # Direction cosines in headers are rounded.
 _ROUNDED = 1e-4
 _METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "å": 1e-10}
 _METRES |= {"in": 0.0254, "inch": 0.0254, "micron": 1e-6, "microns": 1e-6, "meter": 1}
+_METRES |= {"km": 1e3, "ft": 0.3048}
 
 
 def set_lengths(
@@ -90,26 +90,3 @@ def choose_channels(
         f"{name} has {held}, which are not slices. Choose one, counting from 0, as in "
         f"--field {example}" + (f", or by name: {', '.join(labels)}." if labels else ".")
     )
-
-
-def handle_no_data(contents: Contents, mark: float, name: str, options: Options) -> None:
-    """Refuse the cells in the window that hold `mark`, unless a flag says what they are."""
-    if options.phases is not None and phase_of(options.phases, mark) is not None:
-        return
-    # The header and the values may have the mark to different digits.
-    marked = [np.isclose(np.asarray(values), mark, 1e-6, 0) for values in contents.components]
-    missing = np.any(marked, axis=0)
-    window = tuple(options.block.get(axis, slice(None)) for axis in range(missing.ndim))[::-1]
-    if not missing[window].any():
-        return
-    if options.floor is None or options.phases is not None:
-        lines = contents.lines
-        line = "" if lines is None else f", line {lines[window][missing[window]].min()}"
-        raise InputError(
-            f"{name}{line}: {mark:.10g} marks a cell without data. Give such cells a value with "
-            "--floor, or as a label in --phases, or leave them out with --window."
-        )
-    contents.notices.append(f"{missing[window].sum()} cells without data take --floor")
-    pairs = zip(marked, contents.components, strict=True)
-    filled = {id(values): np.where(cells, 0, np.asarray(values)) for cells, values in pairs}
-    contents.components = [filled[id(values)] for values in contents.components]

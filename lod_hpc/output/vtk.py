@@ -105,12 +105,17 @@ def _write_piece(path: Path, domain: Domain, snapshot: Snapshot) -> tuple[Arrays
     mirror = np.where(corners < 2, corners ^ 1, corners) if cell.is_simplex else corners ^ 1
     cells = np.where(np.linalg.det(jacobians)[:, None] < 0, cells[:, mirror], cells)
     blocks = [(_CELL_TYPES.get(cell.name, cell.name), cells[:, cell.gmsh_order])]
-    piece = meshio.Mesh(
-        _in_space(points), blocks, nodal, {name: [a] for name, a in by_cell.items()}
-    )
+    point_data = {_escaped(name): values for name, values in nodal.items()}
+    cell_data = {_escaped(name): [values] for name, values in by_cell.items()}
+    piece = meshio.Mesh(_in_space(points), blocks, point_data, cell_data)
     with atomic_path(path) as draft:
         meshio.vtu.write(draft, piece, header_type="UInt64")
     return nodal, by_cell
+
+
+def _escaped(name: str) -> str:
+    """`name` as an XML attribute in ASCII, since meshio writes it unchanged."""
+    return re.sub(r"""[^ -~]|[&<>"']""", lambda found: f"&#{ord(found[0])};", name)
 
 
 def _in_space(values: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Data in any of the forms that users give, as values at points of the coarse elements."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from numbers import Real
@@ -12,7 +13,7 @@ import ufl
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.formula import Formula
 from lod_hpc.fields.generators import PAPER_COEFFICIENTS, paper_coefficient
 from lod_hpc.fields.grid import GridField
@@ -46,7 +47,10 @@ Data: TypeAlias = (
 def read_data(data: Data, name: str, ranks: Ranks, dimension: int | None = None) -> Data:
     """`data`, with files and arrays turned into a GridField."""
     if isinstance(data, os.PathLike) or (isinstance(data, str) and is_data_file(data)):
-        return read_field(data, dimension=dimension, comm=ranks.comm, on_root=True)
+        grid = read_field(data, dimension=dimension, comm=ranks.comm, on_root=True)
+        for notice in grid.notices:  # The caller never sees the field that holds them.
+            warnings.warn(notice, LodWarning, stacklevel=2)
+        return grid
     if isinstance(data, list | tuple | np.ndarray) and getattr(data, "shape", None) != ():
         return GridField.from_array(data, f"the {name}'s array", dimension)
     if isinstance(data, Mapping) and {"kx", "ky", "kz"} & set(data):

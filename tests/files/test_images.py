@@ -253,7 +253,7 @@ def test_folders_of_slices(tmp_path):
         tifffile.imwrite(tmp_path / f"core2_{number}.tif", page, resolution=(2, 2))
         tifffile.imwrite(tmp_path / f"part{number}.tif", PAGES + number)
     (tmp_path / "notes.txt").write_text("scanned twice")
-    with pytest.raises(InputError, match=r"core2_10\.tif, part10\.tif.*pattern"):
+    with pytest.raises(InputError, match=r"part10\.tif, core2_10\.tif.*pattern"):
         read_field(tmp_path)
     field = read_field(tmp_path / "core*")
     assert_array_equal(field.read(), PAGES[:, ::-1])

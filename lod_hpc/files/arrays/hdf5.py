@@ -1,9 +1,9 @@
-"""HDF5 files, through h5py. A file is open only while a block is read, and is never locked."""
+"""HDF5 and NetCDF-4 files. A file is open only while a block is read, and is never locked."""
 
 import contextlib
 import fcntl
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,9 @@ from lod_hpc.errors import InputError
 from lod_hpc.files.access.limits import check_cells, check_memory
 from lod_hpc.files.access.opening import Source, reading, unpacked
 from lod_hpc.files.access.slabs import SlabArray
-from lod_hpc.files.contents import Contents, read_chosen
+from lod_hpc.files.arrays.attributes import apply_attributes, axis_order
+from lod_hpc.files.contents import Contents, choose, read_chosen
+from lod_hpc.files.metadata import note_small_arrays
 from lod_hpc.files.options import Options
 
 # Enough that opening the file costs less than reading the block.
@@ -31,21 +33,28 @@ def read(path: Path, options: Options, *, matlab: bool = False) -> Contents:
     datasets: dict[str, Any] = {}
 
     def collect(key: str, item: Any) -> None:
-        is_real = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and item.shape
+        is_real = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and not item.is_scale
         if is_real and not (matlab and _is_matlab_internal(key, item.attrs, item.parent.attrs)):
             datasets[key] = item
 
     source = unpacked(path.absolute())
     with _opened(source, str(path)) as file:
         file.visititems(collect)
-        names = [key for key, item in datasets.items() if item.size > 1] or list(datasets)
-        contents = read_chosen(
-            names,
-            options.field,
-            path,
-            lambda key: _Dataset(source, datasets[key], str(path), matlab),
-        )
-    contents.is_array = True
+        shapes = {key: item.shape or () for key, item in datasets.items()}
+        names = [key for key, shape in shapes.items() if math.prod(shape) > 1]
+        names = names or [key for key, shape in shapes.items() if shape]
+
+        def open_dataset(key: str) -> _Dataset:
+            dataset = datasets[key]
+            stored = range(dataset.ndim)
+            order = stored[::-1] if matlab else axis_order(dataset) or stored
+            return _Dataset(source, dataset, str(path), order)
+
+        contents = read_chosen(names, options.field, path, open_dataset)
+        chosen = choose(names, options.field, path)
+        note_small_arrays(contents, shapes, chosen)
+        contents.is_array = True
+        apply_attributes(contents, [datasets[key] for key in chosen], str(path))
     return contents
 
 
@@ -85,12 +94,15 @@ def _is_matlab_internal(key: str, attributes: Mapping[str, Any], group: Mapping[
 
 
 class _Dataset:
-    """A dataset that is read in blocks of whole chunks, with its axes perhaps reversed."""
+    """A dataset that is read in blocks of whole chunks.
 
-    def __init__(self, source: Source, dataset: Any, name: str, is_reversed: bool) -> None:
-        self._source, self._key, self._name = source, dataset.name, name
-        self._is_reversed = is_reversed
-        self.shape = dataset.shape[::-1] if is_reversed else dataset.shape
+    `order` lists the stored axes as they are to appear. None adds an axis of one cell, and a
+    stored axis that is left out must have one cell.
+    """
+
+    def __init__(self, source: Source, dataset: Any, name: str, order: Sequence[int | None]):
+        self._source, self._key, self._name, self._order = source, dataset.name, name, order
+        self.shape = tuple(1 if axis is None else dataset.shape[axis] for axis in order)
         block = list(dataset.chunks or [1] * dataset.ndim)
         check_cells([max(count, 1) for count in dataset.shape], name)
         check_memory(math.prod(block) * dataset.dtype.itemsize, f"a chunk of {self._key} in {name}")
@@ -102,9 +114,12 @@ class _Dataset:
         self._stamp = self._last_change()
 
     def __getitem__(self, window: tuple[slice, ...], /) -> NDArray[Any]:
-        if self._is_reversed:
-            return self._blocks[(slice(None),) * (len(self.shape) - len(window)) + window[::-1]].T
-        return self._blocks[window]
+        parts = dict(zip(self._order, window, strict=False))
+        stored = range(len(self._blocks.shape))
+        values = self._blocks[tuple(parts.get(axis, slice(None)) for axis in stored)]
+        shape = [1 if axis is None else values.shape[axis] for axis in self._order]
+        kept = [axis for axis in self._order if axis is not None]
+        return np.moveaxis(values, kept, range(len(kept))).reshape(shape)
 
     def _last_change(self) -> int:
         return self._source.stat().st_mtime_ns if isinstance(self._source, Path) else 0

@@ -7,7 +7,8 @@ from lod_hpc.fields.grid import Sliceable, check_real
 from lod_hpc.files.access.limits import check_memory
 from lod_hpc.files.access.opening import first_bytes, reading, stream_of, unpacked
 from lod_hpc.files.arrays import hdf5
-from lod_hpc.files.contents import Contents, read_chosen
+from lod_hpc.files.contents import Contents, choose, read_chosen
+from lod_hpc.files.metadata import note_small_arrays
 from lod_hpc.files.options import Options
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
@@ -23,11 +24,9 @@ def read(path: Path, options: Options) -> Contents:
     import scipy.io
 
     with reading(path, ".mat file"), stream_of(unpacked(path)) as stream:
-        sizes = {
-            name: math.prod(shape)
-            for name, shape, kind in scipy.io.whosmat(stream)
-            if kind.startswith(_NUMERIC_CLASSES)
-        }
+        listed = scipy.io.whosmat(stream)
+        shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC_CLASSES)}
+        sizes = {name: math.prod(shape) for name, shape in shapes.items()}
 
         def load(name: str) -> Sliceable:
             check_memory(8 * sizes[name], f"unpacking {path}")
@@ -38,5 +37,6 @@ def read(path: Path, options: Options) -> Contents:
 
         names = [name for name, size in sizes.items() if size > 1] or list(sizes)
         contents = read_chosen(names, options.field, path, load)
+    note_small_arrays(contents, shapes, choose(names, options.field, path))
     contents.is_array = True
     return contents

@@ -16,7 +16,8 @@ from lod_hpc.files.access.limits import check_memory
 from lod_hpc.files.access.opening import Source, reading, stream_of, unpacked
 from lod_hpc.files.access.slabs import SlabArray
 from lod_hpc.files.arrays.npy import Header, read_header
-from lod_hpc.files.contents import Contents, read_chosen
+from lod_hpc.files.contents import Contents, choose, read_chosen
+from lod_hpc.files.metadata import note_small_arrays
 from lod_hpc.files.options import Options
 
 SLAB_BYTES = 2**22
@@ -40,6 +41,8 @@ def read(path: Path, options: Options) -> Contents:
             path,
             lambda key: _open_member(source, archive, members[key], f"{key} in {path}"),
         )
+        shapes = {key: read_header(archive.open(m), str(path)).shape for key, m in members.items()}
+    note_small_arrays(contents, shapes, choose(list(members), options.field, path))
     contents.is_array = True
     return contents
 

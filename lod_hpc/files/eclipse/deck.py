@@ -10,6 +10,7 @@ from lod_hpc.files.eclipse.includes import Includes
 from lod_hpc.files.eclipse.operations import Operations
 from lod_hpc.files.eclipse.properties import Properties, refusal
 from lod_hpc.files.eclipse.scanner import Scanner
+from lod_hpc.files.options import Options
 from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.support.arrays import describe_shape
 
@@ -20,18 +21,21 @@ class Deck:
     Attributes:
         properties: its arrays, or None if it never gave dimensions.
         least_pore_volume: MINPV, and its place.
+        pinches: the items of PINCH and its variants, by keyword.
         units: the unit system, or None for a grid file that is part of no deck.
         grid_unit: the unit of length that GRIDUNIT names.
         notices: what was passed over.
     """
 
-    def __init__(self, text: str, path: Path, shape: tuple[int, ...] | None) -> None:
+    def __init__(self, text: str, path: Path, options: Options) -> None:
+        self.pinches: dict[str, list[str | None]] = {}
         self.properties: Properties | None = None
         self.least_pore_volume: tuple[float, str] | None = None
         self.units: str | None = None
         self.grid_unit: str | None = None
         self.notices: list[str] = []
-        self._shape = shape
+        self._shape = options.shape
+        self._wanted = (options.field or "").upper().replace(" ", "").split(",")
         self._files = Includes(text, path)
         self._section = "GRID"
         self._default_regions = "FLUXNUM"
@@ -85,6 +89,8 @@ class Deck:
                 self._default_regions = "MULTNUM"
         elif keyword == "CARFIN":
             self._pass_local_grid(scanner)
+        elif keyword in keywords.PINCHES:
+            self.pinches[keyword] = [] if keyword == "PINCHOUT" else scanner.record(keyword)
         elif keyword in keywords.IRRELEVANT_WITH_RECORD:
             scanner.record(keyword)
         else:
@@ -157,7 +163,8 @@ class Deck:
             "Remove it, or start the line with -- if it is a comment."
         )
         # Any other name with one number a cell is a property such as FACIES, for --field.
-        if not is_known and (re.match("PERM|MULT|TRAN", keyword) or not scanner.numbers_follow()):
+        may_affect_flow = re.match("PERM|MULT|TRAN", keyword) and keyword not in self._wanted
+        if not is_known and (may_affect_flow or not scanner.numbers_follow()):
             raise unknown
         grid = self._grid(keyword, place)
         try:

@@ -88,10 +88,11 @@ class Operations:
             name = given[0] if len(given) == 1 else self._default_regions
         if not is_number(number):
             raise self._error("needs the number of a region. Add it.")
-        regions = self._source(name)
-        return (np.nan_to_num(regions, nan=1) if name == "MULTNUM" else regions) == number_of(
-            number
+        # MULTNUM is 1 wherever the deck does not set it.
+        regions = (
+            np.nan_to_num(self._target(name), nan=1) if name == "MULTNUM" else self._source(name)
         )
+        return regions == number_of(number)
 
     def _source(self, name: str) -> Floats:
         self._check(name)

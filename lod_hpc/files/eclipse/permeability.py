@@ -10,7 +10,9 @@ from lod_hpc.files.eclipse import keywords
 from lod_hpc.files.eclipse.deck import Deck
 from lod_hpc.files.eclipse.geometry import edges_of
 from lod_hpc.files.eclipse.properties import Properties, describe_cells
+from lod_hpc.files.metadata import note_unapplied
 from lod_hpc.files.options import Options
+from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.support.arrays import Flags, Floats
 
 
@@ -18,7 +20,7 @@ from lod_hpc.support.arrays import Flags, Floats
 @np.errstate(all="ignore")
 def read(text: str, path: Path, options: Options) -> Contents:
     """The permeabilities of a deck, or the array that `--field` names."""
-    deck = Deck(text, path, options.shape)
+    deck = Deck(text, path, options)
     grid, notices = deck.properties, deck.notices
     names = [name for name in grid.arrays if name not in keywords.OTHER_ARRAYS] if grid else []
     if grid is None or not names:
@@ -26,23 +28,72 @@ def read(text: str, path: Path, options: Options) -> Contents:
     if options.field is None and "PERMX" not in names:
         raise InputError(f"{path} has no PERMX. Add it, or give --field: {', '.join(names)}.")
     chosen = choose(names, options.field, path)
-    arrays = {name: grid.complete(name) for name in chosen}
     edges = _in_deck_units(edges_of(grid, notices), deck)
-    components = [arrays[name] for name in chosen]
+    if repeated := ", ".join(dict.fromkeys(grid.from_top_layer)):
+        notices.append(f"{repeated}: cells that get no value of their own repeat the top layer")
+    is_geometry = set(chosen) <= keywords.LAYERED | {"DEPTH"}
+    causes = [] if is_geometry else _inactive_cells(deck, grid, edges)
+    inactive = np.zeros(grid.counts[::-1], bool)
+    for cells, _ in causes:
+        inactive |= cells
+    stored = [grid.complete(name, inactive) for name in chosen]
+    if options.field is None:
+        stored = _with_net_to_gross(grid, stored, inactive, notices)
     if set(chosen) <= set(keywords.PERMEABILITIES):
-        if options.field is None:
-            components = _with_net_to_gross(grid, components, notices)
         _refuse_multipliers(grid)
-        for inactive, cause in _inactive_cells(deck, grid, edges):
-            fate = "their permeability is 0" if options.floor is None else "they take --floor"
-            notices.append(f"{cause} makes {describe_cells(inactive)} inactive; {fate}")
-            components = [np.where(inactive, 0.0, values) for values in components]
+    for cells, cause in causes:
+        fate = "their value is 0" if options.floor is None else "they take --floor"
+        notices.append(f"{cause} makes {describe_cells(cells)} inactive; {fate}")
+    components = [np.where(inactive, np.nan, values) for values in stored] if causes else stored
+    unapplied = set(deck.pinches) if causes else set()
+    if options.field is None and edges is not None and unapplied - {"PINCHXY"}:
+        kx, ky, kz = components * (3 // len(components))
+        by_volume = _only_small(causes, inactive)
+        components = [kx, ky, _pinched(deck, kz, stored[-1], by_volume, np.diff(edges[2]))]
+        unapplied &= {"PINCHXY"}
+    if options.field is not None and not is_geometry:
+        factors = (keywords.MULTIPLIERS | {"NTG"}) & (grid.arrays.keys() - set(chosen))
+        unapplied |= {name for name in factors if (grid.arrays[name] != 1).any()}
     if unknown := [name for name in names if name not in keywords.CELL_ARRAYS | set(chosen)]:
         notices.append(f"{', '.join(unknown)}: taken for a property that does not affect the flow")
-    contents = Contents(share_equal(components), notices=notices)
+    contents = Contents(
+        share_equal(components), notices=notices, has_inactive=bool(causes), is_downward=True
+    )
+    contents.length_unit = keywords.UNIT_SYSTEMS[deck.units][0] if deck.units else deck.grid_unit
+    note_unapplied(contents, "keywords", sorted(unapplied))
     if edges is not None:
         contents.set_edges(edges)
     return contents
+
+
+def _only_small(causes: list[tuple[Flags, str]], inactive: Flags) -> Flags:
+    """The cells that are inactive only because their pore volume is below a minimum."""
+    others = [cells for cells, cause in causes if not cause.split()[-1].startswith("MIN")]
+    return inactive & ~np.any(others, axis=0)
+
+
+def _pinched(deck: Deck, kz: Floats, stored: Floats, is_small: Flags, dz: Floats) -> Floats:
+    """`kz`, which is NaN in inactive cells, with a value in those that PINCH bridges.
+
+    These are the cells between two active ones that are thinner than its threshold or, unless it
+    says NOGAP, that MINPV removed. A simulator joins the two directly. Here a bridged cell takes
+    the larger kz of the two, or with the option ALL its `stored` one.
+    """
+    threshold, gap, widest, average = [*deck.pinches.get("PINCH", []), *[None] * 4][:4]
+    if not all(is_number(word or "0") for word in (threshold, widest)):
+        raise InputError("PINCH takes numbers as its first and third items. Correct it.")
+    dz = dz[:, None, None]
+    is_thin = dz <= number_of(threshold or "0.001")
+    is_gap = is_small & ((gap or "GAP").upper() == "GAP") & (dz <= number_of(widest or "1e20"))
+    is_open = np.isnan(kz) & (is_thin | is_gap)
+    above, below = kz.copy(), kz.copy()
+    for k in range(1, len(kz)):
+        np.copyto(above[k], above[k - 1], where=is_open[k])
+        np.copyto(below[-1 - k], below[-k], where=is_open[-1 - k])
+    joined = np.maximum(above, below)
+    if (bridged := is_open & ~np.isnan(joined)).any():
+        deck.notices.append(f"PINCH lets {describe_cells(bridged)} conduct along z though inactive")
+    return np.where(bridged, stored if (average or "").upper() == "ALL" else joined, kz)
 
 
 def _in_deck_units(edges: list[Floats] | None, deck: Deck) -> list[Floats] | None:
@@ -58,12 +109,12 @@ def _in_deck_units(edges: list[Floats] | None, deck: Deck) -> list[Floats] | Non
 
 
 def _with_net_to_gross(
-    grid: Properties, components: list[Floats], notices: list[str]
+    grid: Properties, components: list[Floats], inactive: Flags, notices: list[str]
 ) -> list[Floats]:
     """Only the net thickness carries horizontal flow, as in Eclipse's transmissibilities."""
     if absent := [name for name in keywords.PERMEABILITIES if name not in grid.arrays]:
         notices.append(f"PERMX stands in for the missing {' and '.join(absent)}")
-    if "NTG" not in grid.arrays or (grid.complete("NTG") == 1).all():
+    if "NTG" not in grid.arrays or (grid.complete("NTG", inactive) == 1).all():
         return components
     notices.append("PERMX and PERMY are multiplied by NTG")
     kx, ky, kz = components * (3 // len(components))
@@ -98,8 +149,13 @@ def _inactive_cells(
 ) -> list[tuple[Flags, str]]:
     """The cells [k, j, i] that a keyword deactivates, with its place and name."""
     arrays = grid.arrays
+    # A pore volume that the deck gives overrules the factors from which it would follow.
+    is_derived = np.isnan(arrays.get("PORV", np.nan))
     found = [
-        (arrays[name] == 0, f"{grid.places[name]}: {name}")
+        (
+            (arrays[name] == 0) & (name in ("ACTNUM", "PORV") or is_derived),
+            f"{grid.places[name]}: {name}",
+        )
         for name in ("ACTNUM", "NTG", "PORO", "PORV", "MULTPV")
         if name in arrays
     ]

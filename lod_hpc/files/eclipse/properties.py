@@ -24,6 +24,7 @@ class Properties:
         arrays: by keyword. Those with other than one value a cell are flat.
         places: where each array was last changed, for messages.
         box: the cells that the next array fills.
+        from_top_layer: the arrays whose top layer was repeated below.
     """
 
     def __init__(self, counts: Sequence[int], place: str) -> None:
@@ -34,6 +35,7 @@ class Properties:
         self.places: dict[str, str] = {}
         self.whole: Box = tuple(end for count in counts for end in (1, count))
         self.box = self.whole
+        self.from_top_layer: list[str] = []
 
     def length_of(self, keyword: str) -> int:
         """How many values the array `keyword` takes now."""
@@ -60,6 +62,11 @@ class Properties:
         block = values.reshape(layers, *shape[1:])
         target = self.writable(keyword, place)[cells_of(self.box)][:layers]
         np.copyto(target, block, where=~np.isnan(block))
+        whole = self.arrays[keyword]
+        if keyword in keywords.FROM_TOP_LAYER and self.box[4:] == (1, 1) and len(whole) > 1:
+            below = whole[(slice(1, None), *cells_of(self.box)[1:])]
+            self.from_top_layer += [keyword] * bool(np.isnan(below).any())
+            np.copyto(below, block, where=np.isnan(below))
 
     def box_from(self, items: Items, default: Box, place: str) -> Box:
         """The box that six items give. If all are left out it is `default`."""
@@ -84,13 +91,13 @@ class Properties:
             )
         return box
 
-    def complete(self, keyword: str) -> Floats:
-        """The array, which must by now have a value in every cell."""
+    def complete(self, keyword: str, inactive: Flags | bool = False) -> Floats:
+        """The array, which must by now have a value in every cell that is not `inactive`."""
         values = self.arrays[keyword]
         if keyword in keywords.LAYERED:
             for above, layer in itertools.pairwise(values):
                 np.copyto(layer, above, where=np.isnan(layer))
-        if (absent := ~np.isfinite(values)).any():
+        if (absent := ~(np.isfinite(values) | inactive)).any():
             raise InputError(
                 f"{self.places[keyword]}: {keyword} leaves {describe_cells(absent)} without a "
                 "finite value. Give every cell one."

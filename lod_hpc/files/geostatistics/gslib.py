@@ -8,14 +8,16 @@ from lod_hpc.errors import InputError
 from lod_hpc.files.access.limits import check_cells
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.geostatistics import rasters, sgems
+from lod_hpc.files.metadata import decode_values
 from lod_hpc.files.options import Options
 from lod_hpc.files.tables.columns import read_columns
 from lod_hpc.files.tables.coordinates import (
     coordinate_columns,
 )
+from lod_hpc.files.tables.header import note_header_text
 from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.files.tables.rows import ascii_punctuation, parse_body
-from lod_hpc.files.voxels import handle_no_data, set_lengths
+from lod_hpc.files.voxels import set_lengths
 
 _MAX_TITLE_LINES = 20
 _MAX_VARIABLES = 10_000
@@ -63,8 +65,8 @@ def read(text: str, name: str, options: Options) -> Contents:
     rows = parse_body(text, header.end, name, len(header.names))
     contents = read_columns(rows, header.names, grid.counts if grid else None, options.field)
     contents.is_image = True
-    for mark in (sgems.NO_DATA, rasters.GEONE_NO_DATA):
-        handle_no_data(contents, mark, name, options)
+    decode_values(contents, [sgems.NO_DATA, rasters.GEONE_NO_DATA])
+    note_header_text(contents, "\n".join(header.title))
     if grid is not None and grid.spacing is not None and contents.edges is None:
         if (step := min(grid.spacing)) < 0:
             raise InputError(f"{name}: the header has the cell size {step:g}. Give a positive one.")

@@ -8,18 +8,22 @@ import numpy as np
 from lod_hpc.errors import InputError
 from lod_hpc.files.access.limits import check_cells
 from lod_hpc.files.contents import Contents, choose
+from lod_hpc.files.metadata import decode_values, note_unapplied
 from lod_hpc.files.options import Options
 from lod_hpc.files.tables.columns import read_columns
-from lod_hpc.files.tables.header import describes_grid
+from lod_hpc.files.tables.header import describes_grid, note_header_text
 from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.files.tables.rows import parse_body, split_cells
-from lod_hpc.files.voxels import handle_no_data, set_lengths
+from lod_hpc.files.voxels import set_lengths
 from lod_hpc.support.choices import AXES
 
 _ESRI_KEYS = r"ncols|nrows|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|nodata_value"
 _ESRI_LINE = re.compile(rf"(?im)^[ \t]*({_ESRI_KEYS})[ \t,;]+(\S+?)[ \t,;]*$")
 _GEONE_LINE = re.compile(r"(?im)^[ \t]*#[# \t]*(\w+)[ \t,;:=]+(\S+?)[ \t,;]*(?:#.*)?$")
 _GEONE_KEY = re.compile("[nso][xyz]")
+_GEONE_APPLIED = re.compile(
+    r"(?im)^[# \t]*([nso][xyz]\w*|[xyz](size|cellsize|origin|llcorner))\b.*"
+)
 _COLUMN_NAMES = re.compile(r"(?m)^[ \t,;]*+([^#\s].*)")
 # The other keys that geone accepts, but for nrows and ncols, which it takes for x and y.
 _GEONE_SYNONYMS = {
@@ -30,6 +34,7 @@ _GEONE_SYNONYMS = {
 }
 _HEADER_CHARACTERS = 2**14
 GEONE_NO_DATA = -9999999
+_FOR_NAN = -9e99
 
 
 class _Header:
@@ -69,6 +74,9 @@ def read_esri(text: str, name: str, options: Options) -> Contents:
     choose(["values"], options.field, name)
     header = _Header(_ESRI_LINE, text, name)
     width, height = header.counts("ncols", "nrows")
+    is_nan = "nan" in header.values.get("nodata_value", "").lower()
+    if is_nan:  # The parser takes finite numbers only.
+        text = text[: header.end] + re.sub(r"(?i)-?\bnan\b", str(_FOR_NAN), text[header.end :])
     rows = parse_body(text, header.end, name, width)
     if rows.values.size != width * height:
         raise rows.wrong_count(f"{width}x{height} cells need {width * height}")
@@ -82,8 +90,13 @@ def read_esri(text: str, name: str, options: Options) -> Contents:
             header.number(centre) - step / 2 if centre else header.number(f"{axis}llcorner", 0)
         )
     set_lengths(contents, name, steps, corner)
-    if is_number(header.values.get("nodata_value", "0").replace(",", ".")):
-        handle_no_data(contents, header.number("nodata_value", -9999), name, options)
+    if is_nan:
+        decode_values(contents, [_FOR_NAN])
+        contents.no_data = math.nan
+    elif is_number(header.values.get("nodata_value", "0").replace(",", ".")):
+        decode_values(contents, [header.number("nodata_value", -9999)])
+    keys = re.findall(r"(?m)^[ \t]*([A-Za-z]\w*)[ \t,;]+\S+[ \t,;]*$", text[: header.end])
+    note_unapplied(contents, "header lines", keys, f"{_ESRI_KEYS}|byteorder")
     return contents
 
 
@@ -117,7 +130,8 @@ def read_geone(text: str, name: str, options: Options) -> Contents:
         steps = [header.number(f"s{axis}", 1) for axis in AXES]
         set_lengths(contents, name, steps, [header.number(f"o{axis}", 0) for axis in AXES])
     contents.is_image = True
-    handle_no_data(contents, GEONE_NO_DATA, name, options)
+    decode_values(contents, [GEONE_NO_DATA])
+    note_header_text(contents, _GEONE_APPLIED.sub("", text[: names.start()]))
     return contents
 
 

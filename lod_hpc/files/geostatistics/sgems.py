@@ -11,8 +11,9 @@ from lod_hpc.files.access.limits import check_cells
 from lod_hpc.files.access.opening import reading, stream_of, unpacked
 from lod_hpc.files.access.slabs import map_array
 from lod_hpc.files.contents import Contents, read_chosen
+from lod_hpc.files.metadata import decode_values
 from lod_hpc.files.options import Options
-from lod_hpc.files.voxels import handle_no_data, set_lengths
+from lod_hpc.files.voxels import set_lengths
 
 MAGIC = b"\xb2\x11\x17\x5d"
 NO_DATA = -9966699
@@ -40,7 +41,7 @@ def read(path: Path, options: Options) -> Contents:
         properties = list(map_array(source, name, stream.tell(), shape, np.dtype(">f4")))
     contents = read_chosen(names, options.field, name, lambda key: properties[names.index(key)])
     contents.is_image = True
-    handle_no_data(contents, NO_DATA, name, options)
+    decode_values(contents, [NO_DATA])
     # A length such as 0.1 was rounded to single precision.
     steps, centre = (tuple(float(str(np.float32(x))) for x in xs) for xs in (steps, centre))
     set_lengths(contents, name, steps, centre, is_centre=True)

@@ -2,6 +2,7 @@
 
 import io
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,14 @@ from lod_hpc.files.access.limits import check_memory
 from lod_hpc.files.access.opening import read_bytes, reading
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.images.pixels import channel_of, grey_of, palette_levels
+from lod_hpc.files.metadata import note_unapplied
 from lod_hpc.files.options import Options
 from lod_hpc.files.voxels import set_lengths
 
 # The bit depth and the colour type, in the header chunk that every PNG file starts with.
 _PIXEL_FORMAT = struct.Struct("24xBB")
 _GREY, _GREY_AND_ALPHA = 0, 4
+_KNOWN = r"IHDR|PLTE|IDAT|IEND|pHYs|gAMA|cHRM|sRGB|iCCP|bKGD|sBIT|hIST|tIME|tEXt|zTXt|iTXt|XML:.*"
 
 
 def read(path: Path, options: Options) -> Contents:
@@ -46,7 +49,9 @@ def read(path: Path, options: Options) -> Contents:
             used = np.arange(len(palette)) if options.is_slice else np.unique(values)
             levels, notices = palette_levels(palette, used, channel)
             values = levels[values]
+        keys = [*_chunk_names(data), *image.text]
     contents = Contents([values[::-1]], notices=notices, bilevel=image.mode == "1", is_image=True)
+    note_unapplied(contents, "PNG chunks", keys, _KNOWN)
     # The resolution is that of a screen or a printer, unless it says that pixels are oblong.
     across, down = image.info.get("dpi") or image.info.get("aspect") or (0, 0)
     if across != down and across * down > 0:
@@ -55,6 +60,14 @@ def read(path: Path, options: Options) -> Contents:
             contents, name, np.array([down / across, 1]) / min(width * down / across, height)
         )
     return contents
+
+
+def _chunk_names(data: bytes) -> Iterator[str]:
+    start, name = 8, b""
+    while start + 8 <= len(data) and name != b"IEND":
+        length, name = struct.unpack_from(">I4s", data, start)
+        yield name.decode("latin-1")
+        start += 12 + length
 
 
 def _open(data: bytes) -> Any:

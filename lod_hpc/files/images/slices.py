@@ -4,6 +4,7 @@ import dataclasses
 import glob
 import os
 import re
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -35,12 +36,13 @@ def read(path: Path, options: Options) -> Contents:
     def opened(file: Path) -> Contents:
         return _READERS[suffix_of(file)](file, options)
 
-    first = opened(files[0])
+    first, reference = opened(files[0]), files[0].name
     if {file.resolve() for file in files} <= {files[0].resolve(), *first.other_files}:
         return first
     if first.other_files or len(first.components) > 1:
         raise InputError(f"{path} holds more than one volume or channel. Name one file of it.")
-    notices = [*first.notices, *_check_numbers(files, path)]
+    files, notices = _in_order(files, path)
+    notices = [*first.notices, *notices]
     stored = first.components[0].shape
     depths = [1] * len(files) if len(stored) == 2 else [_depth(opened(file)) for file in files]
     places = [(file, k) for file, depth in zip(files, depths, strict=True) for k in range(depth)]
@@ -65,7 +67,7 @@ def read(path: Path, options: Options) -> Contents:
         found = describe(contents, values, _depth(contents) if len(stored) == 2 else 1)
         if found != expected:
             raise InputError(
-                f"{places[number][0]} has {found}, but {files[0].name} has {expected}. "
+                f"{places[number][0]} has {found}, but {reference} has {expected}. "
                 "Make the slices alike."
             )
         return values
@@ -77,15 +79,11 @@ def read(path: Path, options: Options) -> Contents:
         step = np.diff(edges[2 if len(edges) == 3 else 0])[0]
         edges = [*edges[:2], step * np.arange(len(places) + 1)]
     values = SlabArray((len(places), *stored[-2:]), 1, unpack)
-    return Contents([values], edges, notices, bilevel=first.bilevel, is_image=True)
+    return dataclasses.replace(first, components=[values], edges=edges, notices=notices)
 
 
 def _depth(contents: Contents) -> int:
     return (1, *contents.components[0].shape)[-3]
-
-
-def _numbers(file: Path) -> list[int]:
-    return [int(digits) for digits in re.findall("[0-9]+", str(file))]
 
 
 def _listed(path: Path) -> list[Path]:
@@ -95,23 +93,33 @@ def _listed(path: Path) -> list[Path]:
     if not files:
         what = "is a folder with" if path.is_dir() else "names no such file, and matches"
         raise InputError(f"{path} {what} no PNG or TIFF images. Name a file, or numbered slices.")
-    return sorted(files, key=lambda file: (_numbers(file), file))
+    return sorted(files, key=lambda file: (len(file.name), file))  # so 9 precedes 10
 
 
-def _check_numbers(files: list[Path], path: Path) -> list[str]:
-    """Refuse names that differ in more than one number, and give notice of a gap."""
-    patterns = {re.sub("[0-9]+", "*", str(file).lower()): file for file in files}
-    if len(patterns) == 1:
-        varying = [n for n in zip(*map(_numbers, files), strict=True) if len(set(n)) > 1]
-        if len(varying) == 1 and len(set(varying[0])) == len(files):
-            steps = np.diff(np.array(varying[0], object))
-            gaps = np.flatnonzero(steps != steps.min())
-            return [
-                f"slices are missing after {files[i].name}; the gap is closed" for i in gaps[:3]
-            ]
-    examples = list(patterns.values())[:3] if len(patterns) > 1 else [*files[:2], files[-1]]
-    raise InputError(
-        f"the images in {path} differ in more than one number, as do "
-        f"{', '.join(file.name for file in examples)}. Choose one series with a pattern in "
-        "quotes, such as 'scan/slice_*.png'."
-    )
+def _in_order(files: list[Path], path: Path) -> tuple[list[Path], list[str]]:
+    """The files in the order of the one number in which their names differ, and notices of gaps.
+
+    In z0.55 that number may be 0.55 or 55. The reading that leaves fewer gaps is taken.
+    """
+    readings = []
+    for number in (r"[0-9]+(?:\.[0-9]+)?", "[0-9]+"):
+        patterns = {re.sub(number, "*", str(file).lower()): file for file in files}
+        rows = [map(Fraction, re.findall(number, str(file))) for file in files]
+        varying = [n for n in zip(*rows, strict=False) if len(set(n)) > 1]
+        if len(patterns) == len(varying) == 1 and len(set(varying[0])) == len(files):
+            positions, ordered = zip(*sorted(zip(varying[0], files, strict=True)), strict=True)
+            steps = np.diff(positions)
+            readings.append((list(ordered), np.flatnonzero(steps != steps.min())))
+    if not readings:
+        examples = list(patterns.values())[:3] if len(patterns) > 1 else [*files[:2], files[-1]]
+        raise InputError(
+            f"the images in {path} differ in more than one number, as do "
+            f"{', '.join(file.name for file in examples)}. Choose one series with a pattern in "
+            "quotes, such as 'scan/slice_*.png'."
+        )
+    files, gaps = min(readings, key=lambda reading: len(reading[1]))
+    notices = [f"slices are missing after {files[i].name}; the gap is closed" for i in gaps[:3]]
+    if len(gaps) and readings[0][0] != readings[-1][0]:
+        order = ", ".join(file.name for file in files[:4])
+        notices.append(f"the names may or may not have decimals; the order is {order}, ...")
+    return files, notices

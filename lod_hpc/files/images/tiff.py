@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import Sliceable, check_real
 from lod_hpc.files.access.limits import check_cells, check_memory
-from lod_hpc.files.access.opening import Source, reading, stream_of, unpacked
+from lod_hpc.files.access.opening import Source, reading, unpacked
 from lod_hpc.files.access.slabs import SlabArray, map_array
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.images.pixels import channel_of, grey_of, palette_levels
 from lod_hpc.files.images.tiff_layout import Layout, Plane
+from lod_hpc.files.images.tiff_metadata import apply_metadata
 from lod_hpc.files.options import Options
 from lod_hpc.files.voxels import set_lengths
 
@@ -35,16 +36,18 @@ def read(path: Path, options: Options) -> Contents:
             channel = channel_of(layout.colour, name)
             stacks = [_Stack(planes, source, name, channel) for planes in layout.stacks]
             components = [stack.values(options.is_slice) for stack in stacks]
-            steps = layout.steps()
-    contents = Contents(components, bilevel=stacks[0].is_bilevel, is_image=True)
+            contents = Contents(components, bilevel=stacks[0].is_bilevel, is_image=True)
+            samples = [planes[0].sample or channel or 0 for planes in layout.stacks]
+            apply_metadata(contents, file, samples, name)
+            steps = None if contents.edges else layout.steps()
     contents.notices += layout.notices + stacks[0].notices
     contents.other_files = {_path_of(p.page) for p in layout.stacks[0] if p.page.parent is not file}
     if steps is not None:
-        if len(steps) < len(components[0].shape):
-            contents.notices.append("it gives no distance between slices, which is taken as x's")
         set_lengths(contents, name, [*steps, steps[0]])
         if options.is_slice and contents.edges and len(contents.edges) < len(steps):
             contents.edges = [*contents.edges, np.array([0, steps[2]])]
+    if contents.edges and len(steps or "xy") < len(components[0].shape):
+        contents.notices.append("it gives no distance between slices, which is taken as x's")
     return contents
 
 
@@ -106,6 +109,8 @@ class _Stack:
         return values[(slice(None),)][0] if len(self._planes) == 1 else values
 
     def _check(self, number: int, frame: Any) -> None:
+        from tifffile import TIFF
+
         place, page = f"page {number} of {self._name}", frame.keyframe
 
         def kind(page: Any) -> tuple[object, ...]:
@@ -123,6 +128,11 @@ class _Stack:
             raise InputError(f"{place} is not a flat grey, RGB or palette image. Save it in grey.")
         if page.tags.valueof("Orientation", 1) != 1:
             raise InputError(f"{place} has an Orientation tag that turns it. Save it upright.")
+        if page.compression not in TIFF.DECOMPRESSORS:
+            raise InputError(
+                f"{place} has the compression {page.compression!r}, which cannot be decoded. "
+                "Install the package imagecodecs, or save the file with deflate."
+            )
         ends = np.add(frame.dataoffsets, frame.databytecounts)
         if not len(ends) or ends.max() > frame.parent.filehandle.size:
             raise InputError(f"{place} is truncated. Copy or save the file again.")
@@ -181,26 +191,5 @@ class _Stack:
             start = page.dataoffsets[0] + plane.shift * page.nbytes
             samples = map_array(source, self._name, start, page.shape, self._dtype)
         else:
-            try:
-                samples = plane.page.asarray(maxworkers=1)
-            except (ValueError, NotImplementedError, ImportError) as error:
-                if "imagecodecs" not in str(error):
-                    raise
-                return self._samples_by_pillow(plane.page, source)
+            samples = plane.page.asarray(maxworkers=1)
         return np.atleast_3d(np.moveaxis(samples, 0, -1) if page.axes == "SYX" else samples)
-
-    def _samples_by_pillow(self, frame: Any, source: Source) -> NDArray[Any]:
-        """LZW, fax and some other compressions, for which tifffile needs a further package."""
-        from PIL.TiffImagePlugin import TiffImageFile
-
-        page = frame.keyframe
-        is_inverted = page.photometric == _ZERO_IS_WHITE and page.bitspersample <= 8
-        with stream_of(source) as stream, TiffImageFile(stream) as image:
-            image.seek(frame.index)
-            samples = np.atleast_3d(np.asarray(image))
-        if samples.dtype.itemsize < page.dtype.itemsize:
-            raise InputError(
-                f"the compression of {self._name} cannot be read at its full depth. "
-                "Save it uncompressed or with deflate, or install the package imagecodecs."
-            )
-        return ~samples if is_inverted else samples

@@ -69,10 +69,12 @@ class Layout:
         if self._images:
             sizes = self._images[min(self._image, len(self._images) - 1)].attrib
             keys = [key for key in (f"PhysicalSize{axis}" for axis in "XYZ") if key in sizes]
-            if keys[:2] == ["PhysicalSizeX", "PhysicalSizeY"]:
-                lengths = [float(sizes[key]) for key in keys]
+            lengths = [float(sizes[key]) for key in keys]
+            if keys[:2] == ["PhysicalSizeX", "PhysicalSizeY"] and min(lengths) > 0:
                 units = [sizes.get(f"{key}Unit", "um") for key in keys]
-                return in_one_unit(lengths, units, self._name) if min(lengths) > 0 else None
+                return in_one_unit(lengths, units, self._name)
+            if keys:
+                self.notices.append(f"{', '.join(keys)} is not applied: a size is missing or 0")
         imagej, tags = self._file.imagej_metadata or {}, self._first.tags
         ratios = [tags.valueof(f"{axis}Resolution", (0, 0)) for axis in "XY"]
         if "spacing" in imagej and ratios == [(0, 0)] * 2:

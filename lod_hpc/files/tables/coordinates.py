@@ -1,11 +1,13 @@
 """Rows of coordinates and values, in any order, put onto the grid whose centres they are."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents, share_equal, snap_to_uniform, without_unit
+from lod_hpc.files.metadata import axis_of
 from lod_hpc.support.arrays import Floats, Integers, describe_point, describe_shape
 from lod_hpc.support.choices import AXES
 
@@ -13,21 +15,29 @@ from lod_hpc.support.choices import AXES
 _SAME = 1e-9
 # Centres this near to even ones, in cells, were rounded when they were printed.
 _ROUNDED = 0.02
+_INDICES = (
+    r"i([_ ]?(index|idx))?|ix|col(umn)?",
+    r"j([_ ]?(index|idx))?|iy|row",
+    r"k([_ ]?(index|idx))?|iz|lay(er)?",
+)
 
 
-def coordinate_columns(names: Sequence[str]) -> tuple[list[int], bool]:
-    """The columns x, y[, z] of a header, or else i, j[, k], and whether they are lengths."""
+def coordinate_columns(names: Sequence[str]) -> tuple[dict[int, int], bool]:
+    """The column of each axis that a header names, and whether these hold lengths or indices."""
     bare = [without_unit(name) for name in names]
-    for letters in (AXES, "ijk"):
-        columns = []
-        # The last column that is left is the value, even if it is called z or k.
-        for letter in letters[: len(names) - 1]:
-            if letter not in bare:
-                break
-            columns.append(bare.index(letter))
-        if columns:
-            return columns, letters == AXES
-    return [], False
+    letters = [AXES.index(name) if name in tuple(AXES) else None for name in bare]
+    indices = [next((a for a in range(3) if re.fullmatch(_INDICES[a], n)), None) for n in bare]
+    words = list(map(axis_of, names))
+    # Where x is named, z may be called depth.
+    for axes in (words if 0 in letters else letters, indices, words):
+        # One column must be left for the value, even if it is called z or k.
+        found = [axis for axis in range(3) if axis in axes][: len(names) - 1]
+        if axes is indices and 1 not in found:
+            found = found[:1]
+        columns = {a: (letters if a in letters and axes is words else axes).index(a) for a in found}
+        if len(found) > 1 or (found == [0] and bare[columns[0]] in ("x", "i")):
+            return columns, axes is not indices
+    return {}, False
 
 
 def looks_like_coordinates(points: Floats) -> bool:
@@ -94,6 +104,6 @@ def edges_around(centres: Floats) -> tuple[Floats, bool]:
     if len(centres) == 1:
         return centres + np.array([-0.5, 0.5]), True
     even = np.linspace(centres[0], centres[-1], len(centres))
-    is_even = bool(np.abs(centres - even).max() <= _ROUNDED * (even[1] - even[0]))
+    is_even = bool(np.abs(centres - even).max() <= _ROUNDED * abs(even[1] - even[0]))
     padded = np.pad(even if is_even else centres, 1, "reflect", reflect_type="odd")
     return snap_to_uniform((padded[1:] + padded[:-1]) / 2), is_even

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from lod_hpc.errors import InputError
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.metadata import note_unapplied
 from lod_hpc.files.tables.coordinates import coordinate_columns
 from lod_hpc.files.tables.rows import COMMENT, split_cells
 
@@ -20,6 +22,12 @@ _GRID_KEY = re.compile(
     r"|(grid|cell|voxel|pixel|element|[xyz])[ _]?(size|dim|res|width)s?|sizes|shape|width|height"
     r"|[ds][xyz]|\w{0,9}spacings?|resolution|origin|extent|[xy]ll\w{1,9}|[xyz]_?(min|max)|north|dsaa)"
     r"[^\w\n]{1,6}-?\.?\d",
+    re.I,
+)
+# The same for a word that changes the values or the lengths of a grid whose shape is known.
+_METADATA_KEY = re.compile(
+    r"(?<![a-z])(\w{0,9}(scale|factor|offset|multiplier|spacing)\w{0,9}|no.?data\w{0,6}|null|resolution"
+    r"|(missing|fill|undefined).?(value)?|(cell|voxel|pixel)[ _]?size|d[xyz])[^\w\n]{1,6}-?\.?\d",
     re.I,
 )
 _COUNTED = list(itertools.product(("V", "Var", "col", "col_", "Column", "column_"), (0, 1)))
@@ -75,6 +83,11 @@ def describes_grid(above: str, shape: tuple[int, ...]) -> str | None:
         if len(run) > 1 and math.prod(run) == math.prod(shape) and sorted(run) != sorted(shape):
             return " by ".join(map(str, run))
     return None
+
+
+def note_header_text(contents: Contents, above: str) -> None:
+    """Name the words in the free text `above` the numbers that look like metadata."""
+    note_unapplied(contents, "header text", (key[1] for key in _METADATA_KEY.finditer(above)))
 
 
 def names_quantities(cells: list[str]) -> bool:

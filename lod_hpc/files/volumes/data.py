@@ -1,5 +1,6 @@
 """The voxels that follow a MetaImage or NRRD header: raw, compressed or as text."""
 
+import bz2
 import math
 import zlib
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ from lod_hpc.files.access.slabs import length_of, map_array
 from lod_hpc.files.contents import Contents, choose
 from lod_hpc.files.tables.rows import parse_body
 from lod_hpc.files.voxels import choose_channels
+
+_LONGEST_HEADER = 2**20
 
 
 def spatial_contents(
@@ -36,9 +39,9 @@ def spatial_contents(
 
 def data_file(header: Path, written: str) -> Path:
     """The separate file of values that a header names."""
-    if written.upper().startswith("LIST") or "%" in written:
-        raise InputError(f"{header} has its slices in several files. Save it as one volume.")
     path = header.parent / written.replace("\\", "/")
+    if (written.upper().split()[:1] == ["LIST"] or "%" in written) and not path.is_file():
+        raise InputError(f"{header} has its slices in several files. Save it as one volume.")
     if not path.is_file():
         raise InputError(f"{header} has its values in {path}, which is no file. Put it there.")
     return path
@@ -58,18 +61,28 @@ def map_values(
 
 
 def inflate_values(
-    source: Source, start: int, shape: tuple[int, ...], dtype: np.dtype[Any], name: str
+    source: Source,
+    start: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    name: str,
+    skip: int = 0,
 ) -> NDArray[Any]:
-    """The compressed values from `start` on."""
+    """The compressed values from `start` on, after `skip` unpacked bytes, or with -1 the last."""
     needed = math.prod(shape) * dtype.itemsize
-    check_memory(2 * needed, f"unpacking {name}")
-    unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # With zlib's header or gzip's.
+    most = needed + (skip if skip >= 0 else _LONGEST_HEADER)
+    check_memory(2 * most, f"unpacking {name}")
     with stream_of(source) as stream:
         stream.seek(start)
-        data = unpacker.decompress(stream.read(), needed + 1)
+        packed = stream.read()
+    # The flag 32 accepts zlib's header and gzip's.
+    unpacker = bz2.BZ2Decompressor() if packed[:3] == b"BZh" else zlib.decompressobj(15 | 32)
+    data = unpacker.decompress(packed, most + 1)
     if not unpacker.eof:
         raise ValueError("the packed values do not end where the header says")
-    return np.frombuffer(data, dtype).reshape(shape)
+    return np.frombuffer(data, dtype, offset=skip if skip >= 0 else len(data) - needed).reshape(
+        shape
+    )
 
 
 def parse_values(source: Source, start: int, shape: tuple[int, ...], name: str) -> NDArray[Any]:

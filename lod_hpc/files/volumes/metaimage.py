@@ -8,6 +8,7 @@ from lod_hpc.errors import InputError
 from lod_hpc.files.access.limits import check_cells
 from lod_hpc.files.access.opening import as_utf8, decode, reading, stream_of
 from lod_hpc.files.contents import Contents
+from lod_hpc.files.metadata import note_unapplied
 from lod_hpc.files.options import Options
 from lod_hpc.files.volumes.data import (
     data_file,
@@ -21,15 +22,23 @@ from lod_hpc.files.voxels import set_lengths
 _META_TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
 _META_TYPES |= {f"U{kind}": f"u{code[1]}" for kind, code in _META_TYPES.items()}
 _META_TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
+_KNOWN = (
+    r"Object\w*Type|NDims|DimSize|Element(Type|DataFile|NumberOfChannels|ByteOrderMSB|Size|Min|Max)"
+    r"|BinaryData\w*|CompressedData\w*|HeaderSize|\w+Version|(Parent)?ID|Color|CenterOfRotation"
+    r"|AnatomicalOrientation|DistanceUnits|AcquisitionDate|ITK_\w+"
+)
 
 
 def read(path: Path, options: Options) -> Contents:
     """Map plain voxels, and unpack or parse others."""
     name, source = str(path), as_utf8(path)
     header: dict[str, str] = {}
+    unapplied: dict[str, str] = {}  # The keys as they are spelt, by their lower case.
 
     def numbers(*keys: str) -> list[float]:
-        return [float(word) for word in next(filter(None, map(header.get, keys)), "").split()]
+        key = next(filter(header.get, keys), "")
+        unapplied.pop(key, None)
+        return [float(word) for word in header.get(key, "").split()]
 
     def is_set(key: str, default: str = "f") -> bool:
         return header.get(key, default)[:1].lower() in ("t", "1")
@@ -39,6 +48,7 @@ def read(path: Path, options: Options) -> Contents:
             while "elementdatafile" not in header and (line := stream.readline(2**16)):
                 key, _, value = decode(line, name).partition("=")
                 header[key.strip().lower()] = value.strip()
+                unapplied[key.strip().lower()] = key.strip()
             offset = stream.tell()
         for key in ("DimSize", "ElementType", "ElementDataFile"):
             if not header.get(key.lower()):
@@ -63,8 +73,10 @@ def read(path: Path, options: Options) -> Contents:
         contents = spatial_contents(values, kinds, options.field, name)
         if steps := numbers("elementspacing", "elementsize"):
             # Each row is the direction of one axis.
-            cosines = numbers("transformmatrix", "orientation", "rotation") or np.eye(len(counts))
-            vectors = np.reshape(cosines, (len(counts), -1)) * np.reshape(steps, (len(counts), 1))
-            centre = numbers("offset", "origin", "position")
+            cosines = numbers("elementdirection", "transformmatrix", "orientation", "rotation")
+            rows = np.reshape(cosines or np.eye(len(counts)), (len(counts), -1))
+            vectors = rows * np.reshape(steps, (len(counts), 1))
+            centre = numbers("elementorigin", "offset", "origin", "position")
             set_lengths(contents, name, vectors[:3, :3], centre, is_centre=True)
+    note_unapplied(contents, "MetaImage keys", filter(None, unapplied.values()), _KNOWN)
     return contents

@@ -16,14 +16,18 @@ from lod_hpc.files.access.limits import check_cells, check_memory
 from lod_hpc.files.access.opening import Source, as_utf8, reading, stream_of
 from lod_hpc.files.access.slabs import length_of
 from lod_hpc.files.contents import Contents, choose, read_chosen
+from lod_hpc.files.metadata import note_unapplied
 from lod_hpc.files.options import Options
 from lod_hpc.files.tables.coordinates import edges_around
 from lod_hpc.files.voxels import set_lengths
 
 _GRID = re.compile(
-    rb'(?im)^\s*DIMENSIONS((?:\s+\d+){3})|WholeExtent\s*=\s*"((?:\s*-?\d+\b){6})\s*"'
+    rb"""(?im)^\s*DIMENSIONS((?:\s+\d+){3})|(?:^\s*EXTENT(?=\s+-?\d)|WholeExtent\s*=\s*["'])"""
+    rb"((?:\s*-?\d+\b){6})"
 )
-_KIND = re.compile(rb'(?im)^\s*DATASET\s+(\w+)|<VTKFile[^>]*\stype\s*=\s*"(\w+)"')
+_KIND = re.compile(rb"""(?im)^\s*DATASET\s+(\w+)|<VTKFile[^>]*\stype\s*=\s*["'](\w+)""")
+# The bits of vtkGhostType that hide a cell and a point.
+_HIDDEN_CELL, _HIDDEN_POINT = 32, 2
 _READERS = {
     "structured_points": "vtkStructuredPointsReader",
     "rectilinear_grid": "vtkRectilinearGridReader",
@@ -44,10 +48,15 @@ def read(path: Path, options: Options) -> Contents:
         from vtkmodules.util.numpy_support import vtk_to_numpy
 
         # By name: the values, and whether they belong to points.
-        arrays = {}
+        arrays, hidden = {}, {}
         for data, on_points in ((grid.GetCellData(), False), (grid.GetPointData(), True)):
             for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
                 key = array.GetName() or "values"
+                if key in ("vtkGhostType", "vtkValidPointMask"):
+                    flags, bit = vtk_to_numpy(array), _HIDDEN_POINT if on_points else _HIDDEN_CELL
+                    is_hidden = flags & bit > 0 if key == "vtkGhostType" else flags == 0
+                    hidden[on_points] = hidden.get(on_points, False) | is_hidden
+                    continue
                 key += " at points" * (key in arrays)
                 columns = vtk_to_numpy(array).reshape(array.GetNumberOfTuples(), -1).T
                 for index, column in enumerate(columns):
@@ -62,6 +71,15 @@ def read(path: Path, options: Options) -> Contents:
             lambda key: arrays[key][0].reshape(counts[::-1]).copy(),
         )
         contents.is_image = True
+        if (blank := hidden.pop(on_points, np.zeros(0))).any():
+            contents.notices.append(f"{blank.sum()} hidden (blanked) cells are inactive")
+            contents.rearrange(lambda values: np.where(blank.reshape(values.shape), np.nan, values))
+            contents.has_inactive = True
+        extra = grid.GetFieldData()
+        keys = [extra.GetArrayName(i) or "unnamed" for i in range(extra.GetNumberOfArrays())]
+        if not blank.any() and any(flags.any() for flags in hidden.values()):
+            keys.append("hidden cells" if on_points else "hidden points")
+        note_unapplied(contents, "VTK data", keys, "Time(Value)?|Cycle")
         if grid.IsA("vtkImageData"):
             cosines = np.reshape(grid.GetDirectionMatrix().GetData(), (3, 3))
             steps = (cosines * grid.GetSpacing()).T
@@ -69,10 +87,10 @@ def read(path: Path, options: Options) -> Contents:
             set_lengths(contents, name, steps, origin, is_centre=on_points)
         else:
             planes = [vtk_to_numpy(getattr(grid, f"Get{axis}Coordinates")()) for axis in "XYZ"]
-            contents.edges = [
-                edges_around(p.astype(float))[0] if on_points or len(p) == 1 else p.astype(float)
-                for p in planes
-            ]
+            planes = [p.astype(float) for p in planes]
+            contents.set_edges(
+                [edges_around(p)[0] if on_points or len(p) == 1 else p for p in planes]
+            )
     return contents
 
 
@@ -82,6 +100,7 @@ def _load(source: Source, name: str) -> Any:
         stream.seek(max(length_of(source) - 2**10, 0))
         if b"<VTKFile" in start[: 2**10] and b"</VTKFile" not in stream.read():
             raise ValueError("its end is missing")
+    start = re.sub(rb"\A# vtk.*\n.*", b"", start)  # The title is free text.
     kind, size = _KIND.search(start), _GRID.search(start)
     dataset = (kind[1] or kind[2]).decode() if kind else "no dataset"
     if dataset.lower() not in _READERS or size is None:
@@ -97,11 +116,12 @@ def _load(source: Source, name: str) -> Any:
     except ImportError as error:
         raise InputError(f"reading {name} needs VTK. Install it with: pip install vtk") from error
 
-    reader = getattr(vtkIOLegacy if size[1] else vtkIOXML, _READERS[dataset.lower()])()
-    if size[1]:
+    is_legacy = "XML" not in _READERS[dataset.lower()]
+    reader = getattr(vtkIOLegacy if is_legacy else vtkIOXML, _READERS[dataset.lower()])()
+    if is_legacy:
         for attribute in ("Scalars", "ColorScalars", "Vectors", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{attribute}On")()
-    is_text = size[1] and re.search(rb"(?im)^\s*ASCII\s*$", start[: size.start() + 1])
+    is_text = is_legacy and re.search(rb"(?im)^\s*ASCII\s*$", start[: size.start() + 1])
     with _refusing_errors(), tempfile.NamedTemporaryFile() as copy:
         if is_text or not isinstance(source, Path):
             with stream_of(source) as stream:
