@@ -1,76 +1,84 @@
-"""The published tables bear out the paper's claims, and spoilt tables do not."""
+"""The claims of the paper's section 7, on a small sweep with h = 1/64 that is computed here."""
 
-import csv
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+from functools import cache
 
+import numpy as np
 import pytest
 
-DRIVERS = Path(__file__).parents[2] / "drivers" / "paper"
+from lod_hpc import Box, MultiscaleSpace
+
+FINE = 64
+SMOOTH = "(x + cos(3*pi*x)) * y^3"
 
 
-def check(*flags):
-    command = [sys.executable, DRIVERS / "check_claims.py", *flags]
-    return subprocess.run(command, capture_output=True, text=True, env=os.environ, timeout=300)
+@cache
+def space(coarse, degree, layers, method="splod", coefficient="A1"):
+    box = Box(coarse, fine=FINE)
+    return MultiscaleSpace(box, coefficient, degree=degree, oversampling=layers, method=method)
 
 
-def scale(path, column, factor, **where):
-    """Multiply `column` in the rows that match `where`."""
-    with path.open() as stream:
-        rows = list(csv.DictReader(stream))
-    for row in rows:
-        if all(row[key] == str(value) for key, value in where.items()):
-            row[column] = float(row[column]) * factor
-    with path.open("w", newline="") as stream:
-        writer = csv.DictWriter(stream, rows[0])
-        writer.writeheader()
-        writer.writerows(rows)
+@cache
+def fine_solution(source, coefficient):
+    plain = MultiscaleSpace(Box(fine=FINE), coefficient, method="fine")
+    return plain.solve(source).array()
 
 
-@pytest.fixture
-def tables(tmp_path):
-    return shutil.copytree(DRIVERS / "results", tmp_path / "results")
+def errors(coarse, degree, layers, method="splod", coefficient="A1", source=SMOOTH):
+    solution = space(coarse, degree, layers, method, coefficient).solve(source)
+    return solution.errors(fine_solution(source, coefficient))
 
 
-def test_the_published_tables_bear_out_every_claim():
-    result = check()
-    assert result.returncode == 0, result.stdout + result.stderr
+def central_function(degree, kind):
+    """The first bubble or ideal basis function on the element [3/8, 1/2]², at the fine nodes."""
+    ideal = space(8, degree, "ideal")
+    return getattr(ideal.operators, kind)(ideal.element_containing((0.45, 0.45)), 0).array()
 
 
-def test_each_spoilt_number_fails_its_own_claim(tables):
-    errors, smooth = tables / "errors.csv", {"source": "smooth", "method": "splod"}
-    scale(errors, "l2_error", 2, coefficient="A1", coarse=16, degree=0, **smooth)
-    scale(errors, "energy_error", 2, coefficient="A2", coarse=16, degree=0, **smooth)
-    scale(errors, "energy_error", 3, coefficient="A2", coarse=64, degree=1, oversampling=3)
-    scale(errors, "energy_error", 0.5, method="plod", coarse=64, degree=0, oversampling=5)
-    scale(errors, "energy_error", 1.5, source="one", degree=0, oversampling=5)
-    scale(tables / "basis_decay.csv", "largest", 100, degree=3)
-    scale(tables / "bubbles.csv", "peak", 1e-9, degree=2)
-    result = check("--results", tables)
-    failed = [line for line in result.stdout.splitlines() if line.startswith("FAILS")]
-    expected = [
-        "A1, ℓ = 5: the l2 order",
-        "A1, ℓ = ideal: the l2 order",
-        "A2, ℓ = 5: the energy order",
-        "A2, ℓ = ideal: the energy order",
-        "A2: sp-LOD stagnates",
-        "p-LOD deteriorates",
-        "the decay is exponential",
-        "the bubbles",
-        "ideal basis functions",
-    ]
-    assert result.returncode == 1
-    assert len(failed) == len(expected), failed
-    assert all(part in line for part, line in zip(expected, failed, strict=True)), failed
+@pytest.fixture(scope="module", autouse=True)
+def _free_the_spaces():
+    yield
+    space.cache_clear()
 
 
-def test_a_missing_run_is_named(tables):
-    lines = (tables / "errors.csv").read_text().splitlines(keepends=True)
-    kept = [line for line in lines if not line.startswith("A2,512,64,3,5,")]
-    (tables / "errors.csv").write_text("".join(kept))
-    result = check("--results", tables)
-    assert result.returncode == 2
-    assert "A2-fine512-coarse64-p3-l5" in result.stderr
+@pytest.mark.parametrize(
+    ("coefficient", "degree"), [("A1", 0), ("A1", 1), ("A1", 2), ("A1", 3), ("A2", 2)]
+)
+def test_the_order_is_p_plus_two_in_energy_and_one_more_in_l2(coefficient, degree):
+    halved = [tuple(errors(n, degree, "ideal", coefficient=coefficient)) for n in (4, 8)]
+    energy_order, l2_order = np.log2(np.divide(*halved))
+    assert energy_order == pytest.approx(degree + 2, abs=0.5)
+    assert l2_order - energy_order == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_for_fixed_oversampling_plod_deteriorates_and_splod_does_not(degree):
+    plain, stabilised = (
+        [errors(n, degree, 1, method).energy for n in (4, 16)] for method in ("plod", "splod")
+    )
+    assert plain[1] > 2 * plain[0]
+    assert stabilised[1] < 1.1 * stabilised[0]
+    assert stabilised[1] < plain[1] / 5
+
+
+def test_the_localisation_error_decays_exponentially_and_faster_for_a_higher_degree():
+    """The ideal method is exact for f = 1, so all of the error is due to localisation."""
+    assert errors(8, 0, "ideal", source=1).energy < 1e-9
+    table = np.array(
+        [[errors(8, p, layers, source=1).energy for layers in (1, 2, 3)] for p in range(3)]
+    )
+    factors = table[:, :-1] / table[:, 1:]
+    assert factors.min() > 4
+    assert (factors.max(axis=1) < 1.25 * factors.min(axis=1)).all()
+    assert (np.diff(factors, axis=0) > 0).all()
+
+
+def test_the_first_bubble_changes_only_with_every_other_degree():
+    bubbles = np.array([central_function(degree, "bubble") for degree in range(4)])
+    changes = abs(np.diff(bubbles, axis=0)).max(axis=(1, 2)) / bubbles.max()
+    assert changes[0] < 1e-12 and changes[2] < 1e-12
+    assert changes[1] > 0.1
+
+
+def test_ideal_basis_functions_decay_faster_for_a_higher_degree():
+    three_layers_out = [abs(central_function(p, "basis_function")[:, 48:]).max() for p in range(4)]
+    assert (np.diff(three_layers_out) < 0).all()

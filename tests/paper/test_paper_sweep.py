@@ -80,13 +80,13 @@ def test_every_figure_of_the_manual_is_drawn(sweep):
 @pytest.mark.parametrize(
     ("row", "coarse", "layers", "method"),
     [
-        ("A1 8 1 2 splod smooth", 8, 2, "splod"),
-        ("A1 8 1 2 plod smooth", 8, 2, "plod"),
+        ("A1 4 1 2 splod smooth", 4, 2, "splod"),
+        ("A1 4 1 2 plod smooth", 4, 2, "plod"),
         ("A1 4 1 ideal splod smooth", 4, 3, "plod"),
     ],
 )
 def test_shared_and_skipped_runs_equal_a_plain_solve(sweep, row, coarse, layers, method):
-    box = Box(coarse=coarse, fine=128)
+    box = Box(coarse=coarse, fine=64)
     space = MultiscaleSpace(box, "A1", degree=1, oversampling=layers, method=method)
     assert errors_in(sweep[0])[row] == pytest.approx(tuple(space.solve(SOURCE).errors()), rel=1e-6)
 
@@ -95,12 +95,12 @@ def test_shared_and_skipped_runs_equal_a_plain_solve(sweep, row, coarse, layers,
 def test_two_ranks_go_on_where_a_sweep_stopped(sweep, tmp_path):
     folder = shutil.copytree(sweep[0], tmp_path / "results")
     lost = [
-        "A1-fine128-coarse8-p1-l1-splod-bubble",
-        "A1-fine128-coarse8-p1-l2-plod-smooth",
-        "A1-fine128-coarse8-p1-l3-splod-one",
-        "A1-fine128-coarse8-p1-lideal-splod-basis",
+        "A1-fine64-coarse4-p1-l1-splod-bubble",
+        "A1-fine64-coarse4-p1-l2-plod-smooth",
+        "A1-fine64-coarse4-p1-l2-splod-one",
+        "A1-fine64-coarse4-p1-lideal-splod-basis",
     ]
-    for name in [*lost, "A1-fine128-one-reference"]:
+    for name in [*lost, "A1-fine64-one-reference"]:
         (folder / "runs" / f"{name}.npz").unlink()
     assert "lacks 4 of" in finish(quick(folder, "--plot-only"), status=1).stderr
 

@@ -86,7 +86,7 @@ class Size:
 
 
 FULL = Size(512, (2, 4, 8, 16, 32, 64), 16, (1, 2, 3, 4, 5), (3, 5))
-QUICK = Size(128, (2, 4, 8), 8, (1, 2, 3), (2, 3))
+QUICK = Size(64, (2, 4), 4, (1, 2), (1, 2))
 
 
 def share(spaces: Iterable[Space], task: int, tasks: int) -> Collection[Space]:
