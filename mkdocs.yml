@@ -2,6 +2,7 @@
 site_name: lod-hpc
 site_dir: build/site
 theme: readthedocs
+not_in_nav: /examples/*  # the gallery, examples.md, leads to these pages
 validation:
   omitted_files: warn
   absolute_links: warn
