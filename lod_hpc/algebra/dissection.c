@@ -25,14 +25,28 @@ static Sweep sweep_blas;
 typedef struct { Factorise *factorise; Sweep *sweep; } Dense;
 enum { MOST_TILED = 640, LEAST_WIDE = 24, PADDING = 49 };
 
+/* The tiles that may be used, as bits. native.py allows those that agree with BLAS. */
+enum { AVX2 = 1, AVX512 = 2 };
+static int allowed_tiles;
+
+int supported_tiles(void)
+{
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return __builtin_cpu_supports("avx512vl") ? AVX2 | AVX512 : AVX2;
+#endif
+    return 0;
+}
+
+void use_tiles(int tiles) { allowed_tiles = tiles; }
+
 /* BLAS takes the largest fronts, and all on other processors. Small ones cannot fill wide tiles. */
 static Dense dense_for(int k, int width)
 {
 #ifdef __x86_64__
-    if (k <= MOST_TILED && k >= LEAST_WIDE && width > 12 && __builtin_cpu_supports("avx512vl"))
+    if (k <= MOST_TILED && k >= LEAST_WIDE && width > 12 && allowed_tiles & AVX512)
         return (Dense){factorise_tiles_avx512, sweep_tiles_avx512};
-    if (k <= MOST_TILED && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return (Dense){factorise_tiles_avx2, sweep_tiles_avx2};
+    if (k <= MOST_TILED && allowed_tiles & AVX2) return (Dense){factorise_tiles_avx2, sweep_tiles_avx2};
 #endif
     return (Dense){factorise_blas, sweep_blas};
 }
@@ -113,11 +127,10 @@ static int grow_tree(Plan *plan, int first, int cut, int end, int side, const do
 }
 
 /* Give each variable from `kept` on to the smallest front that has all its cliques. The kept
-   ones come last, in their own order. */
-static void order_variables(Plan *plan, int clique_count, int kept, int *position)
+   ones come last, in their own order. Here and below, `lists` has room for three of variables. */
+static void order_variables(Plan *plan, int clique_count, int kept, int *position, int *lists)
 {
-    int *first = malloc(3 * (size_t)(plan->size + 1) * sizeof *first);
-    int *last = first + plan->size, *home = last + plan->size;
+    int *first = lists, *last = first + plan->size, *home = last + plan->size;
     for (int v = 0; v < plan->size; v++) first[v] = -1;
     for (int c = 0; c < clique_count; c++)
         for (int i = plan->starts[plan->cliques[c]]; i < plan->starts[plan->cliques[c] + 1]; i++) {
@@ -144,15 +157,13 @@ static void order_variables(Plan *plan, int clique_count, int kept, int *positio
     }
     for (int i = 0; i < plan->starts[clique_count]; i++)
         if (plan->variables[i] >= 0) plan->variables[i] = position[plan->variables[i]];
-    free(first);
 }
 
-/* Find the rows that each front passes on, and lay out the memory. */
-static void find_rows(Plan *plan, const int *position)
+/* Find the rows that each front passes on, and lay out the memory. Returns 0 if that runs out. */
+static int find_rows(Plan *plan, const int *position, int *lists)
 {
-    int *seen = calloc(3 * (size_t)plan->size + 1, sizeof *seen), *found = seen + plan->size;
-    int *order = found + plan->size;
-    for (int v = 0; v < plan->size; v++) order[position[v]] = v;
+    int *seen = lists, *found = seen + plan->size, *order = found + plan->size;
+    for (int v = 0; v < plan->size; v++) order[position[v]] = v, seen[v] = 0;
     int64_t top[2] = {0, 0};
     for (int f = 0; f < plan->front_count; f++) {
         Front *front = plan->fronts + f;
@@ -172,10 +183,10 @@ static void find_rows(Plan *plan, const int *position)
                     seen[rows[i]] = f + 1, found[front->rest++] = rows[i];
         }
         qsort(found, front->rest, sizeof *found, ascending);
-        front->rows = memcpy(malloc((front->rest + 1) * sizeof *found), found, front->rest * sizeof *found);
 
         int64_t k = front->pivots, u = front->rest;
-        front->variables = malloc((k + u + 1) * sizeof *front->variables);
+        if (!(front->variables = malloc((k + 2 * u + 1) * sizeof *found))) return 0;
+        front->rows = memcpy(front->variables + k + u, found, u * sizeof *found);
         for (int i = 0; i < k + u; i++) front->variables[i] = order[i < k ? front->first_pivot + i : found[i - k]];
         if (k <= MOST_TILED && (k + u + PADDING) * k > plan->tiles_size) plan->tiles_size = (k + u + PADDING) * k;
         front->panel = plan->factor_size, plan->factor_size += k * (k + u);
@@ -184,37 +195,42 @@ static void find_rows(Plan *plan, const int *position)
         if (k + u > plan->widest) plan->widest = k + u;
         plan->flops += (double)k * (k * k / 3.0 + k * u + u * u);
     }
-    free(seen);
-}
-
-/* The clique `last` joins the others only at the root, unless it is −1.
-   `figures` receives: entries of the factor, entries of the workspace, flops, widest front. */
-Plan *analyse(int size, int kept, int clique_count, const int *starts, const int *variables,
-              int dimension, const double *centres, int leaf_size, int last, int *position, double *figures)
-{
-    Plan *plan = calloc(1, sizeof *plan);
-    size_t start_bytes = (clique_count + 1) * sizeof(int), bytes = starts[clique_count] * sizeof(int);
-    plan->size = size, plan->leaf_size = leaf_size, plan->dimension = dimension;
-    plan->starts = memcpy(malloc(start_bytes), starts, start_bytes);
-    plan->variables = memcpy(malloc(bytes + 1), variables, bytes);
-    plan->cliques = malloc(start_bytes);
-    plan->fronts = malloc(2 * (size_t)clique_count * sizeof(Front));
-    for (int c = 0; c < clique_count; c++) plan->cliques[c] = c;
-    if (last >= 0) plan->cliques[last] = clique_count - 1, plan->cliques[clique_count - 1] = last;
-    Keyed *keyed = malloc(clique_count * sizeof *keyed);
-    grow_tree(plan, 0, last < 0 ? 0 : clique_count - 1, clique_count, 0, centres, keyed);
-    free(keyed);
-    order_variables(plan, clique_count, kept, position);
-    find_rows(plan, position);
-    figures[0] = plan->factor_size, figures[1] = plan->stack_size[0] + plan->stack_size[1] + plan->tiles_size + 8;
-    figures[2] = plan->flops, figures[3] = plan->widest;
-    return plan;
+    return 1;
 }
 
 void release(Plan *plan)
 {
-    for (int f = 0; f < plan->front_count; f++) free(plan->fronts[f].rows), free(plan->fronts[f].variables);
+    for (int f = 0; f < plan->front_count; f++) free(plan->fronts[f].variables);
     free(plan->fronts), free(plan->cliques), free(plan->variables), free(plan->starts), free(plan);
+}
+
+/* The clique `last` joins the others only at the root, unless it is −1. `figures` receives: entries
+   of the factor, entries of the workspace, flops, widest front. Returns NULL if memory runs out. */
+Plan *analyse(int size, int kept, int clique_count, const int *starts, const int *variables,
+              int dimension, const double *centres, int leaf_size, int last, int *position, double *figures)
+{
+    Plan *plan = calloc(1, sizeof *plan);
+    if (!plan) return NULL;
+    size_t start_bytes = (clique_count + 1) * sizeof(int), bytes = starts[clique_count] * sizeof(int);
+    plan->size = size, plan->leaf_size = leaf_size, plan->dimension = dimension;
+    plan->starts = malloc(start_bytes), plan->variables = malloc(bytes + 1), plan->cliques = malloc(start_bytes);
+    plan->fronts = malloc((2 * (size_t)clique_count + 1) * sizeof(Front));
+    Keyed *keyed = malloc((clique_count + 1) * sizeof *keyed);
+    int *lists = malloc((3 * (size_t)size + 1) * sizeof *lists);
+    int has_memory = plan->starts && plan->variables && plan->cliques && plan->fronts && keyed && lists;
+    if (has_memory) {
+        memcpy(plan->starts, starts, start_bytes), memcpy(plan->variables, variables, bytes);
+        for (int c = 0; c < clique_count; c++) plan->cliques[c] = c;
+        if (last >= 0) plan->cliques[last] = clique_count - 1, plan->cliques[clique_count - 1] = last;
+        grow_tree(plan, 0, last < 0 ? 0 : clique_count - 1, clique_count, 0, centres, keyed);
+        order_variables(plan, clique_count, kept, position, lists);
+        has_memory = find_rows(plan, position, lists);
+    }
+    free(keyed), free(lists);
+    if (!has_memory) return release(plan), NULL;
+    figures[0] = plan->factor_size, figures[1] = plan->stack_size[0] + plan->stack_size[1] + plan->tiles_size + 8;
+    figures[2] = plan->flops, figures[3] = plan->widest;
+    return plan;
 }
 
 /* Where the entries come from: one dense block a clique, or one sparse matrix. */
@@ -314,12 +330,13 @@ static int factorise_blas(int k, int u, double *panel, double *update, double *w
     return failed;
 }
 
-/* Returns 0, or 1 if the matrix is not positive definite. The Schur complement on the kept
-   variables is left at the start of `work`. */
+/* Returns 0, or 1 if the matrix is not positive definite, or −1 if memory runs out. The Schur
+   complement on the kept variables is left at the start of `work`. */
 static int factorise(const Plan *plan, const Entries *entries, double *factor, double *work)
 {
     double *stacks[2] = {work, work + plan->stack_size[0]}, *tiles = aligned(stacks[1] + plan->stack_size[1]);
     int *local = malloc((plan->size + 3 * (size_t)plan->widest + 1) * sizeof *local), failed = 0;
+    if (!local) return -1;
     for (int f = 0; f < plan->front_count && !failed; f++) {
         const Front *front = plan->fronts + f;
         if (is_skipped(front, entries) && f < plan->front_count - 1) continue;

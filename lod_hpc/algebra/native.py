@@ -10,7 +10,9 @@ import subprocess
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
+from lod_hpc.algebra.self_test import sound_tiles
 from lod_hpc.algebra.signatures import HEADERS, ROUTINES, SIGNATURES, SOURCES
 from lod_hpc.errors import InputError
 from lod_hpc.support.atomic import atomic_path
@@ -27,12 +29,20 @@ def kernels() -> ctypes.CDLL:
     library = _load()
     types = {"p": ctypes.c_void_p, "i": ctypes.c_int, "d": ctypes.c_double}
     for name, signature in SIGNATURES.items():
-        result, arguments = signature.split()
-        getattr(library, name).restype = types.get(result)
-        getattr(library, name).argtypes = [types[code] for code in arguments]
+        function, (result, arguments) = getattr(library, name), signature.split(" ")
+        function.restype, function.argtypes = types.get(result), [types[a] for a in arguments]
+        if function.restype:
+            function.errcheck = _check_allocation
     routines = [blas_routine(name) for name in ROUTINES]
     library.use_blas((ctypes.c_void_p * len(routines))(*routines))
+    library.use_tiles(sound_tiles(library))
     return library
+
+
+def _check_allocation(result: Any, *_: object) -> Any:
+    if result is None or result < 0:
+        raise MemoryError
+    return result
 
 
 def _load() -> ctypes.CDLL:

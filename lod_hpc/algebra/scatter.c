@@ -1,4 +1,5 @@
-/* Indexed additions that NumPy would do through temporary copies. See scatter.py. */
+/* Indexed additions that NumPy would do through temporary copies. See scatter.py.
+   A function that allocates returns −1 if memory runs out. */
 
 #include <stdint.h>
 #include <stdlib.h>
@@ -45,10 +46,11 @@ typedef struct {
 
 /* Add `scale` times a matrix to the `chosen` pieces or, if that is 0, copy them into the matrix.
    Row i of the c-th has the row rows[firsts[c] + i] there. Columns that one lacks are left out. */
-void transfer(const Pieces *pieces, int count, const int64_t *chosen, const int64_t *firsts, const int64_t *rows,
-              int width, const int64_t *columns, double *matrix, double scale)
+int transfer(const Pieces *pieces, int count, const int64_t *chosen, const int64_t *firsts, const int64_t *rows,
+             int width, const int64_t *columns, double *matrix, double scale)
 {
     struct { int64_t here, there, length; } *runs = malloc((width + 1) * sizeof *runs);
+    if (!runs) return -1;
     for (int c = 0; c < count; c++) {
         int64_t p = chosen[c], size = pieces->column_starts[p + 1] - pieces->column_starts[p], found = 0;
         const int64_t *own = pieces->columns + pieces->column_starts[p];
@@ -68,6 +70,7 @@ void transfer(const Pieces *pieces, int count, const int64_t *chosen, const int6
             }
     }
     free(runs);
+    return 0;
 }
 
 static double dot(const double *a, const double *b, int64_t size)
@@ -104,10 +107,11 @@ void multiply_pieces(const Pieces *pieces, int transposed, int count, const int6
 
 /* Add the upper part of panel[height, width] to an upper-triangular CSR matrix, at the rows
    columns[:height]. Rows of one group end in the same pattern, so one search serves them all. */
-void add_panel(int height, int width, const int64_t *columns, const double *panel,
-               const int64_t *group, const int64_t *row_starts, const int *indices, double *data)
+int add_panel(int height, int width, const int64_t *columns, const double *panel,
+              const int64_t *group, const int64_t *row_starts, const int *indices, double *data)
 {
-    int *from_end = malloc(width * sizeof *from_end);
+    int *from_end = malloc((width + 1) * sizeof *from_end);
+    if (!from_end) return -1;
     for (int i = 0; i < height; i++) {
         int64_t row = columns[i], end = row_starts[row + 1];
         if (i == 0 || group[row] != group[columns[i - 1]])
@@ -120,4 +124,5 @@ void add_panel(int height, int width, const int64_t *columns, const double *pane
         for (int j = i; j < width; j++) target[from_end[j]] += source[j];
     }
     free(from_end);
+    return 0;
 }

@@ -6,8 +6,11 @@ _FILES = ("dissection.c", "network.c", "scatter.c", "tiles_avx2.c", "tiles_avx51
 SOURCES = [Path(__file__).with_name(name) for name in _FILES]
 HEADERS = [Path(__file__).with_name("tiles.h")]
 # Result, then arguments: p is a pointer, i an int, d a double, v nothing.
+# A null or negative result means that memory has run out.
 SIGNATURES = {
     "use_blas": "v p",
+    "supported_tiles": "i ",
+    "use_tiles": "v i",
     "analyse": "p iiippipiipp",
     "release": "v p",
     "factorise_blocks": "i ppppp",
@@ -16,9 +19,9 @@ SIGNATURES = {
     "sweep": "v pippip",
     "add_at": "v iippppi",
     "intersect_sets": "v ipppppp",
-    "transfer": "v pipppippd",
+    "transfer": "i pipppippd",
     "multiply_pieces": "v piippippp",
-    "add_panel": "v iipppppp",
+    "add_panel": "i iipppppp",
     "network_flows": "v ipppppp",
     "network_sweep": "v ippppppip",
     "network_restrict": "v ipppppppp",

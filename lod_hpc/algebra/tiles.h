@@ -11,7 +11,11 @@
 #include <stdint.h>
 #include <string.h>
 
+#ifdef GENERIC_VECTORS /* for any processor, so that tests can run the tiles of all */
+#define WIDE
+#else
 #define WIDE __attribute__((target(TARGET)))
+#endif
 #define INLINE static inline __attribute__((always_inline)) WIDE
 #define UNROLLED(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 

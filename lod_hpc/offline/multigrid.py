@@ -15,6 +15,7 @@ from petsctools import OptionsManager
 from scipy.linalg import cho_factor, cho_solve, eigh, qr
 from scipy.sparse import csr_array
 
+from lod_hpc.algebra.petsc import Options
 from lod_hpc.correctors.element import Element
 from lod_hpc.offline.basis import Basis
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of, ranges
@@ -77,7 +78,7 @@ class Multigrid:
         for part in (half, diagonal, product):
             part.destroy()
 
-    def start(self, matrix: PETSc.Mat) -> None:
+    def start(self, matrix: PETSc.Mat, given: Options) -> None:
         """Set the cycle up, given the whole `matrix`."""
         self._cycle = cycle = PETSc.PC().create(self._comm)
         options = OptionsManager(_OPTIONS, "coarse_multigrid_")

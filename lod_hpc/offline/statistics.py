@@ -22,7 +22,8 @@ def statistics(grid: Grid, profile: Profile, model: CoarseModel | None = None) -
     by_rank, times = ranks.allgather(mine), ranks.allgather(profile.seconds)
     counts = ranks.sum([profile.counts[name] for name in _COUNTS]).astype(int).tolist()
     flops = ranks.sum([profile.flops[phase] for phase in _PHASES]).tolist()
-    solver = ranks.comm.bcast(model and (model.system.kind, model.system.iterations)) or (None, 0)
+    used = model.system.solver if model else None
+    solver = ranks.comm.bcast((used.name, used.iterations) if used else (None, 0))
     return {
         "seconds": {phase: max(rank[phase] for rank in times) for phase in profile.seconds},
         **dict(zip(_COUNTS, counts, strict=True)),

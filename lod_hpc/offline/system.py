@@ -2,31 +2,41 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.factor_solver import DenseCholesky, FactorSolver
-from lod_hpc.algebra.petsc import LinearSolver, Options
+from lod_hpc.algebra.petsc import Options
 from lod_hpc.errors import SolverError
+from lod_hpc.offline import coarse_solvers as solvers
 from lod_hpc.offline.basis import Basis
+from lod_hpc.offline.coarse_solvers import CoarseSolver, Setting, Sizes
 from lod_hpc.offline.galerkin import check_indices
-from lod_hpc.offline.multigrid import Multigrid
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.support.arrays import Floats
 
-_ROUGH_TOLERANCE = 1e-3
 _FULL = 0.25  # the share of entries from which dense factors are faster
-_ITERATIVE = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-13, "ksp_max_it": 600}
 
 
 def solves_directly(size: float, dimension: int) -> bool:
     """The matrix is wide, so its factors are nearly dense, and for a large one CG is cheaper."""
     return size <= 10_000 or dimension == 1
+
+
+def solver_for(
+    sizes: Sizes, dimension: int, is_distributed: bool, options: Options
+) -> type[CoarseSolver]:
+    """The solver that suits a coarse system."""
+    if "pc_type" in options.given:
+        return solvers.UsersSolver
+    if is_distributed:
+        return solvers.CoarseMultigrid
+    if not solves_directly(sizes.unknowns, dimension):
+        return solvers.NarrowFactors
+    is_full = sizes.entries > _FULL * sizes.unknowns**2 / 2
+    return solvers.DenseFactors if is_full and not options.given else solvers.SparseFactors
 
 
 def holders_of(basis: Basis, coarse_solve: str) -> Partition:
@@ -39,13 +49,11 @@ def holders_of(basis: Basis, coarse_solve: str) -> Partition:
 class CoarseSystem:
     """The Galerkin system with the rows `upper` of its upper triangle on their `holders`.
 
-    A distributed one is solved by CG with multigrid. Rank 0 factorises a small one. For a larger
-    one `rough` computes the matrix of the uncorrected starts, which is narrow and of like spectrum,
-    and whose factors precondition CG. Without Dirichlet sides, solutions have mean zero.
+    `rough` computes the matrix of the uncorrected starts, for a solver that needs it. Without
+    Dirichlet sides, solutions have mean zero.
 
     Attributes:
-        kind: "multigrid", "narrow factors", "factors", or "options" for the user's own solver.
-        iterations: the most that a solve to full accuracy has taken.
+        solver: None on the ranks that hold no part of the matrix.
     """
 
     def __init__(
@@ -60,8 +68,6 @@ class CoarseSystem:
         self.holders, self._ranks, self._options = holders, domain.ranks, options
         self._scatter = Scatter(holders, np.array(basis.partition.owned, np.int64))
         self.is_distributed = holders is basis.partition
-        self._comm = self._ranks.public if self.is_distributed else MPI.COMM_SELF
-        self._takes_part = self.is_distributed or self._ranks.rank == 0
         self._floats = not domain.boundary.sides
 
         # The function 1, whose product with a solution is that solution's integral.
@@ -71,31 +77,19 @@ class CoarseSystem:
         # A stiffer first diagonal entry makes the matrix definite, and `solve` takes it back.
         self._pin = self._ranks.sum(upper.data[0] if self._floats and 0 in holders.owned else 0)
 
-        is_chosen = "pc_type" in options.given
         with self._ranks.together():
-            check_indices(basis.size, upper.nnz * (1 + is_chosen))
-        self.kind, self.iterations = "options" if is_chosen else "factors", 0
-        self._matrix: Any = None
-        self._solver: LinearSolver | FactorSolver
-        self._upper = upper
-        if 0 in holders.owned:
-            upper.data[0] += self._pin
-        narrow = multigrid = None
-        if self.is_distributed and not is_chosen:
-            self.kind, multigrid = "multigrid", Multigrid(basis, upper)
-        elif not (is_chosen or solves_directly(basis.size, domain.mesh.dimension)):
-            self.kind, narrow = "narrow factors", rough()
-        is_full = self.kind == "factors" and upper.nnz > _FULL * basis.size**2 / 2
+            check_indices(basis.size, upper.nnz * (1 + ("pc_type" in options.given)))
+        sizes = Sizes(basis.size, self._ranks.max(upper.nnz), len(domain.owned))
+        kind = solver_for(sizes, domain.mesh.dimension, self.is_distributed, options)
+        narrow = rough() if kind.needs_narrow else None
+        for matrix in (upper, narrow):
+            if matrix is not None and 0 in holders.owned:
+                matrix.data[0] += self._pin
+        comm = self._ranks.public if self.is_distributed else MPI.COMM_SELF
+        self._setting = Setting(basis, comm, options, self._one[:, 0])
         with self._alone():
-            if is_full and not options.given:
-                self._solver = FactorSolver(options.prefix)
-                self._solver.use(DenseCholesky(upper))
-            elif self._takes_part:
-                # PETSc's copy is the only one that is kept.
-                self._matrix, self._upper = self._petsc_matrix(upper), csr_array(upper.shape)
-                if multigrid:
-                    multigrid.start(self._matrix)
-                self._start_solver(None if narrow is None else self._shifted(narrow), multigrid)
+            takes_part = self.is_distributed or self._ranks.rank == 0
+            self.solver = kind(self._setting, upper, narrow) if takes_part else None
         if self._floats:
             first = np.equal(holders.owned, 0)[:, None]
             self._responses = self._solve_pinned(np.hstack([self._one, first]))
@@ -115,79 +109,23 @@ class CoarseSystem:
 
     def upper(self) -> csr_array:
         """This rank's rows of the upper triangle."""
-        upper = self._upper.copy()
-        if self._matrix is not None:
-            self._matrix.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
-            upper = csr_array(self._matrix.getValuesCSR()[::-1], upper.shape)
+        upper = self.solver.upper() if self.solver else csr_array((0, self.holders.cuts[-1]))
         if 0 in self.holders.owned:
             upper.data[0] -= self._pin
         return upper
 
     def _solve_pinned(self, loads: Floats, roughly: bool = False) -> Floats:
-        solutions = loads
         with self._alone():
-            if self._takes_part:
-                try:
-                    solutions = self._apply_solver(loads, roughly)
-                except SolverError:
-                    if self._options.given or self.kind == "factors":
-                        raise
-                    # At high contrast the preconditioner can be too far from the matrix for CG.
-                    self.kind, self.iterations = "factors", 0
-                    self._start_solver()
-                    solutions = self._solver.solve(loads)
-        return solutions
-
-    def _apply_solver(self, loads: Floats, roughly: bool) -> Floats:
-        solver = self._solver
-        if not isinstance(solver, LinearSolver) or solver.is_direct:
-            return solver.solve(loads)
-        if roughly and self.kind != "options":
-            with solver.loosened(_ROUGH_TOLERANCE):
-                return solver.solve(loads)
-        solutions, steps = zip(*map(solver.iterate, loads.T), strict=True)
-        self.iterations = max(self.iterations, *steps)
-        return np.column_stack(solutions)
-
-    def _start_solver(self, narrow: Any = None, cycle: Multigrid | None = None) -> None:
-        matrix = self._matrix
-        if self.kind == "options":
-            matrix = matrix.convert("aij", PETSc.Mat())  # which all preconditioners take
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        defaults = {} if self.kind in ("factors", "options") else _ITERATIVE
-        defaults = defaults | ({"ksp_type": "fcg"} if cycle else {})
-        self._solver = LinearSolver(matrix, self._options, defaults, narrow, cycle=cycle)
-
-    def _shifted(self, narrow: csr_array) -> Any:
-        """The narrow matrix, shifted by as much as localisation stiffens the function 1."""
-        if 0 in self.holders.owned:
-            narrow.data[0] += self._pin
-        matrix = self._petsc_matrix(narrow)
-        one, product = matrix.createVecs()
-        one.array_w[:] = self._one[:, 0]
-        energies = []
-        for operator in (self._matrix, matrix):
-            operator.mult(one, product)
-            energies.append(one.dot(product))
-        diagonal = matrix.getDiagonal()
-        product.pointwiseMult(diagonal, one)
-        diagonal.scale(max(energies[0] - energies[1], 0) / one.dot(product))
-        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        for vector in (one, product, diagonal):
-            vector.destroy()
-        return matrix
-
-    def _petsc_matrix(self, upper: csr_array) -> Any:
-        arrays = (
-            upper.indptr.astype(PETSc.IntType),
-            upper.indices.astype(PETSc.IntType, copy=False),
-        )
-        matrix = PETSc.Mat().createSBAIJ(
-            (upper.shape, upper.shape), 1, csr=(*arrays, upper.data), comm=self._comm
-        )
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        PETSc.garbage_cleanup(matrix.comm)  # what earlier spaces left behind
-        return matrix
+            if self.solver is None:
+                return loads
+            try:
+                return self.solver.solve(loads, roughly)
+            except SolverError:
+                if self._options.given or self.solver.name == "factors":
+                    raise
+            # At high contrast the preconditioner can be too far from the matrix for CG.
+            self.solver = solvers.SparseFactors(self._setting, self.solver.upper())
+            return self.solver.solve(loads, roughly)
 
     def _alone(self) -> AbstractContextManager[None]:
         """A block in which only rank 0 may fail, unless the solver is distributed."""

@@ -100,8 +100,7 @@ class Network:
         groups, width = np.append(groups, places).astype(np.int32), count + len(others)
         starts, ends = np.empty(count + 1, np.int32), np.empty(self.links.nnz, np.int32)
         weights, ground = np.empty(self.links.nnz), np.empty(count)
-        if (used := self.call("merge", groups, count, width, starts, ends, weights, ground)) < 0:
-            raise MemoryError
+        used = self.call("merge", groups, count, width, starts, ends, weights, ground)
         links = csr_array((weights[:used].copy(), ends[:used].copy(), starts), (count, width))
         return Network(partition, links, others, ground)
 

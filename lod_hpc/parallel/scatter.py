@@ -1,54 +1,51 @@
-"""Moving entries between a distributed vector and the ranks that use them."""
+"""Moving entries between a distributed vector and the ranks that use them, by PETSc's SF."""
+
+from functools import cache
+from math import prod
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.sparse import csr_array
 
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.support.arrays import Floats, Integers
 
 
 class Scatter:
-    """This rank uses the entries `indices`, which may repeat. Only neighbours exchange values.
-
-    Vectors may have further axes.
-    """
+    """This rank uses the entries `indices`, which may repeat. Vectors may have further axes."""
 
     def __init__(self, partition: Partition, indices: Integers) -> None:
-        self._ranks, self._owned = partition.ranks, len(partition.owned)
-        distinct, self._inverse = np.unique(indices, return_inverse=True)
-        self._used = partition.split(distinct)
-        asked = self._ranks.exchange({rank: distinct[at] for rank, at in self._used.items()})
-        self._served = {rank: wanted - partition.owned.start for rank, wanted in asked.items()}
-        entries = (np.ones(len(indices)), (self._inverse, np.arange(len(indices))))
-        self._summing = csr_array(entries, shape=(len(distinct), len(indices)))
+        self._ranks, self._owned, self._used = partition.ranks, len(partition.owned), len(indices)
+        owners = partition.owner(indices)
+        roots = np.empty((len(indices), 2), PETSc.IntType)
+        roots[:, 0], roots[:, 1] = owners, indices - partition.cuts[owners]
+        self._forest = PETSc.SF().create(self._ranks.public)
+        self._forest.setGraph(self._owned, None, roots)
+        PETSc.garbage_cleanup(self._forest.comm)  # what earlier scatters left behind
+        asked = np.bincount(owners[owners != self._ranks.rank], minlength=self._ranks.size)
+        self._borrowed, self._lent = int(asked.sum()), int(self._ranks.sum(asked)[self._ranks.rank])
 
     def gather(self, owned: Floats) -> Floats:
         """The used entries of the vector whose part on this rank is `owned`."""
-        return self._move(owned, self._served, self._used, self._summing.shape[0])[self._inverse]
+        used = np.empty((self._used, *owned.shape[1:]))
+        self._move("bcast", owned, used, MPI.REPLACE, self._lent)
+        return used
 
     def add(self, used: Floats) -> Floats:
         """This rank's part of the sum of what all ranks contribute."""
-        return self._move(self._summing @ used, self._used, self._served, self._owned)
+        owned = np.zeros((self._owned, *used.shape[1:]))
+        self._move("reduce", used, owned, MPI.SUM, self._borrowed)
+        return owned
 
-    def _move(
-        self, values: Floats, sources: dict[int, Integers], targets: dict[int, Integers], size: int
-    ) -> Floats:
-        ranks, tail = self._ranks, values.shape[1:]
-        sent = {rank: np.ascontiguousarray(values[at]) for rank, at in sources.items()}
-        received = {rank: np.empty((len(at), *tail)) for rank, at in targets.items()}
-        if ranks.rank in sent:
-            received[ranks.rank] = sent.pop(ranks.rank)
-        ranks.bytes_sent += sum(part.nbytes for part in sent.values())
-        MPI.Request.Waitall(
-            [
-                ranks.comm.Irecv(part, rank, 1)
-                for rank, part in received.items()
-                if rank != ranks.rank
-            ]
-            + [ranks.comm.Isend(part, rank, 1) for rank, part in sent.items()]
-        )
-        result = np.zeros((size, *tail))
-        for rank, part in received.items():
-            result[targets[rank]] += part
-        return result
+    def _move(self, way: str, source: Floats, target: Floats, how: MPI.Op, sent: int) -> None:
+        assert len(source) == (self._owned if way == "bcast" else self._used)
+        if width := prod(source.shape[1:]):
+            arguments = (_row(width), np.ascontiguousarray(source, float), target, how)
+            getattr(self._forest, f"{way}Begin")(*arguments)
+            getattr(self._forest, f"{way}End")(*arguments)
+            self._ranks.bytes_sent += 8 * width * sent
+
+
+@cache
+def _row(width: int) -> MPI.Datatype:
+    return MPI.DOUBLE.Create_contiguous(width).Commit() if width > 1 else MPI.DOUBLE

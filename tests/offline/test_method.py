@@ -8,7 +8,7 @@ from problems import rough
 
 from lod_hpc import Box, MultiscaleSpace, SolverError
 from lod_hpc.correctors.condensed import CondensedSolver
-from lod_hpc.offline import system
+from lod_hpc.offline import coarse_solvers, system
 
 
 @settings(max_examples=15)
@@ -156,7 +156,7 @@ def test_the_iterative_coarse_solver_agrees_with_the_direct_one(monkeypatch, met
 def test_a_coarse_iteration_of_our_own_choice_falls_back_to_factors(monkeypatch):
     expected = MultiscaleSpace(Box(6), rough((24, 24)), None, 1, 1).solve(1).energy
     monkeypatch.setattr(system, "solves_directly", lambda *_: False)
-    monkeypatch.setitem(system._ITERATIVE, "ksp_max_it", 1)
+    monkeypatch.setitem(coarse_solvers._ITERATIVE, "ksp_max_it", 1)
     assert MultiscaleSpace(Box(6), rough((24, 24)), None, 1, 1).solve(1).energy == pytest.approx(
         expected, rel=1e-12
     )

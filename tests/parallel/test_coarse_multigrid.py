@@ -6,7 +6,7 @@ from launching import launch
 from problems import channels, rough
 
 from lod_hpc import Box, InputError, MultiscaleSpace
-from lod_hpc.offline import galerkin, multigrid, system
+from lod_hpc.offline import coarse_solvers, galerkin, multigrid
 from lod_hpc.offline.stage import coarse_system
 
 
@@ -34,7 +34,7 @@ def test_multigrid_finds_the_solution_in_few_steps(monkeypatch, method, values, 
 
 def test_multigrid_that_fails_gives_way_to_factors_and_says_so(monkeypatch):
     expected = MultiscaleSpace(Box(4), rough((16, 16)), None, 1, 1).solve(1).energy
-    monkeypatch.setitem(system._ITERATIVE, "ksp_max_it", 1)
+    monkeypatch.setitem(coarse_solvers._ITERATIVE, "ksp_max_it", 1)
     space = MultiscaleSpace(Box(4), rough((16, 16)), None, 1, 1, coarse_solve="distributed")
     assert np.isclose(space.solve(1).energy, expected, rtol=1e-12, atol=0)
     assert space.statistics()["coarse_solver"] == "factors"
