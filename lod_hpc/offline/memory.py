@@ -9,11 +9,12 @@ import numpy as np
 from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.offline.blocks import block_bytes
+from lod_hpc.offline.coarse_solvers import ENTRY, Sizes
 from lod_hpc.offline.elements import add_all_modes, element_footprint
 from lod_hpc.offline.galerkin import check_indices
 from lod_hpc.offline.patches import patch_bytes
 from lod_hpc.offline.plan import Plan
-from lod_hpc.offline.system import solves_directly
+from lod_hpc.offline.system import solver_for
 from lod_hpc.parallel.memory import INTERPRETER, Footprint, check_fit
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
@@ -21,7 +22,6 @@ from lod_hpc.support.limits import free_memory
 
 # Modes are counted on a sample of elements, unless the basis is so small that a guess will do.
 _SAMPLES, _SAMPLED_BYTES, _GUESSED_GROWTH = 48, 150e6, 1.3
-_ENTRY = 12  # bytes of an entry of a sparse matrix
 _ORDER, _TOPOLOGY = 150, 1000  # bytes on every rank for each element of a box, and of a mesh
 _COUNTS: WeakKeyDictionary[object, dict[object, Floats]] = WeakKeyDictionary()
 
@@ -30,10 +30,8 @@ def footprint(plan: Plan) -> Footprint:
     """What this rank allocates to build the space and to solve once. Collective."""
     mesh, count, halo = plan.domain.mesh, _moments(plan), _halo(plan)
     basis, topology = block_bytes(plan, count), _ORDER if isinstance(mesh, BoxMesh) else _TOPOLOGY
-    total = element_footprint(plan, count, halo) + Footprint(
-        {"the coarse mesh": topology * mesh.size, "the basis": basis},
-        {"the coarse system": _coarse_bytes(plan)},
-    )
+    total = element_footprint(plan, count, halo) + _coarse_footprint(plan)
+    total += Footprint({"the coarse mesh": topology * mesh.size, "the basis": basis})
     if total.peak > 100 * free_memory():
         return total  # and even the layout of a patch might not fit
     # The sums for other ranks' elements have only the columns that come from this rank.
@@ -65,7 +63,7 @@ def matrix_entries(plan: Plan) -> Floats:
 
 def outgrows_root(plan: Plan) -> bool:
     """Whether the coarse matrix is too large for one rank to hold and apply alone. Collective."""
-    return bool(_ENTRY * plan.domain.ranks.sum(matrix_entries(plan).sum()) > 400e6)
+    return bool(ENTRY * plan.domain.ranks.sum(matrix_entries(plan).sum()) > 400e6)
 
 
 def check_matrix(plan: Plan) -> None:
@@ -108,12 +106,13 @@ def _moments(plan: Plan) -> float:
     return float(known[key][0] / known[key][1])
 
 
-def _coarse_bytes(plan: Plan) -> float:
-    """The matrix exists twice while PETSc copies it, and a direct solver adds its factors."""
-    domain = plan.domain
-    mesh, own = domain.mesh, matrix_entries(plan).sum()
-    size, entries = _moments(plan) * mesh.size, domain.ranks.sum(own)
-    factors = 8 * min(size**2, 12 * entries) if solves_directly(size, mesh.dimension) else 0
-    if plan.coarse_solve == "distributed":  # and multigrid factorises groups of elements
-        return 3 * _ENTRY * own + 2e4 * len(domain.owned)
-    return _ENTRY * 1.5 * own if domain.ranks.rank else 2 * _ENTRY * entries + factors
+def _coarse_footprint(plan: Plan) -> Footprint:
+    """The coarse matrix and its solver. Collective."""
+    domain, is_distributed = plan.domain, plan.coarse_solve == "distributed"
+    own, unknowns = matrix_entries(plan).sum(), _moments(plan) * domain.mesh.size
+    entries = own if is_distributed else domain.ranks.sum(own)
+    if domain.ranks.rank and not is_distributed:
+        return Footprint({}, {"the coarse matrix": 1.5 * ENTRY * own})
+    sizes = Sizes(unknowns, entries, len(domain.owned))
+    solver = solver_for(sizes, domain.mesh.dimension, is_distributed, plan.asked.options("coarse_"))
+    return Footprint({"the coarse matrix": ENTRY * entries}) + solver.footprint(sizes)
