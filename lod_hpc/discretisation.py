@@ -1,11 +1,15 @@
 """What stands behind a space: the fine problem as it is, or a multiscale basis that is built."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 
 from lod_hpc.correctors.reuse import KeptRecords, Records
-from lod_hpc.fine.answer import Solver
+from lod_hpc.fine import zeros
+from lod_hpc.fine.answer import Answer, Problem, Solver
+from lod_hpc.fine.function import FineFunction
 from lod_hpc.fine.solver import FineSolver, fine_bytes
 from lod_hpc.offline import memory
 from lod_hpc.offline.elements import Elements
@@ -41,6 +45,19 @@ class Discretisation(ABC):
     def fine_solver(self) -> FineSolver:
         """Solves the fine problem, against which errors are measured."""
         return FineSolver(self.plan.domain, self.plan.asked.options("reference_"), self.profile)
+
+    def solve(self, problems: Sequence[Problem]) -> list[Answer]:
+        """The answers to problems that share their conditions."""
+        solver = self.solver
+        with self.profile.phase("online"):
+            return zeros.answers(self.plan.domain, solver, problems)
+
+    def solve_fine(self, problem: Problem) -> FineFunction:
+        """The solution of the fine problem, to full accuracy."""
+        with self.profile.phase("reference"):
+            exact = replace(problem, tolerance=None)
+            (answer,) = zeros.answers(self.plan.domain, self.fine_solver, [exact])
+        return FineFunction(self.plan.domain, answer.on, "reference")
 
     def build(self) -> CoarseModel | None:
         """Do the offline stage, if there is one."""

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from functools import cached_property
 from typing import Generic, TypeVar
 
+from lod_hpc.discretisation import Discretisation
 from lod_hpc.errors import LodWarning
-from lod_hpc.fine.answer import Answer, Estimate, Problem
+from lod_hpc.fine.answer import Answer, Estimate
 from lod_hpc.fine.function import Errors, FineFunction
 from lod_hpc.problem.data import Data
-from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats
-from lod_hpc.support.profile import Profile
 
 Space = TypeVar("Space")
 _LARGE_ERROR = 0.05
 _CURES = {
-    "oversampling": "Give a --tolerance, or use a larger --oversampling or --method adapted.",
+    "oversampling": "Give a --tolerance, or use a larger --oversampling{other_method}.",
+    "reuse": "Patches were kept from an earlier coefficient: lower --reuse, or give a --tolerance.",
     "resolution": "Give a --tolerance, or use a larger --degree or more coarse elements.",
     "iterations": "Give a --tolerance, or change the options that start with reference_.",
     "round-off": "Use --method fine, or lower the coefficient's contrast with a floor.",
@@ -35,21 +34,15 @@ class Solution(FineFunction, Generic[Space]):
         cg_steps: the steps on the fine problem by which `improved` has changed it.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        domain: Domain,
-        answer: Answer,
-        solve_fine: Callable[[Problem], FineFunction],
-        profile: Profile,
-    ) -> None:
-        super().__init__(domain, answer.on)
+    def __init__(self, space: Space, discretisation: Discretisation, answer: Answer) -> None:
+        super().__init__(domain := discretisation.plan.domain, answer.on)
         self.space, self.energy, self.cg_steps = space, float(answer.energy), answer.steps
         flows = dict(zip(domain.boundary.sides, answer.outflow, strict=True))
         flows |= answer.problem.conditions.outflow
         order = [side for side in domain.mesh.sides if side in flows]
         self.boundary_flux = {side: float(flows[side]) for side in [*order, *flows]}
-        self._answer, self._solve_fine, self._profile = answer, solve_fine, profile
+        self._answer, self._discretisation = answer, discretisation
+        self._profile = discretisation.profile
         self._reference: FineFunction | None = None
 
     def __repr__(self) -> str:
@@ -62,7 +55,7 @@ class Solution(FineFunction, Generic[Space]):
     def reference(self) -> FineFunction:
         """The fine solution of the same problem."""
         if self._reference is None:
-            self._reference = self._solve_fine(self._answer.problem)
+            self._reference = self._discretisation.solve_fine(self._answer.problem)
         return self._reference
 
     def errors(self, reference: Data | None = None) -> Errors:
@@ -80,7 +73,7 @@ class Solution(FineFunction, Generic[Space]):
             warnings.warn(f"{message} {_CURES['round-off']}", LodWarning, stacklevel=2)
         elif not estimate.error <= _LARGE_ERROR:
             message = f"the estimated error is {estimate.error:.0%} in energy."
-            warnings.warn(f"{message} {_CURES[estimate.limited_by]}", LodWarning, stacklevel=2)
+            warnings.warn(f"{message} {self._cure(estimate.limited_by)}", LodWarning, stacklevel=2)
         return estimate
 
     def improved(self, tolerance: float, most_steps: int = 100) -> Solution[Space]:
@@ -92,9 +85,19 @@ class Solution(FineFunction, Generic[Space]):
             answer = self._answer.improved(tolerance, most_steps)
         if answer is self._answer:
             return self
-        better = Solution(self.space, self.domain, answer, self._solve_fine, self._profile)
+        better = Solution(self.space, self._discretisation, answer)
         better.name, better._reference = self.name, self._reference
         return better
+
+    def _cure(self, limit: str) -> str:
+        """What would lower the error of this space in particular. Collective."""
+        plan, model = self._discretisation.plan, self._discretisation.model
+        has_kept = model is not None and (model.kept is None or bool(model.kept))
+        if limit == "oversampling" and self.domain.ranks.max(has_kept):
+            return _CURES["reuse"]
+        return _CURES[limit].format(
+            other_method=" or --method adapted" * (not plan.scheme.is_adapted)
+        )
 
     @cached_property
     def _estimate(self) -> Estimate:

@@ -42,7 +42,7 @@ from lod_hpc.parallel.folders import check_writable_by_all
 from lod_hpc.parallel.memory import INTERPRETER, Footprint
 from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.problem.coefficient import sample_density
-from lod_hpc.problem.conditions import Conditions, Wells
+from lod_hpc.problem.conditions import Conditions
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData, Sides
 from lod_hpc.problem.matching import home
@@ -53,6 +53,7 @@ from lod_hpc.problem.sources import (
     confined_source,
     polynomial_source,
 )
+from lod_hpc.problem.wells import Wells
 from lod_hpc.solution import Solution
 from lod_hpc.storage.resuming import as_recorded
 from lod_hpc.storage.spaces import load_space, save_space
@@ -271,7 +272,7 @@ class MultiscaleSpace:
             dirichlet: the values on the Dirichlet sides: one for all, a mapping by side, or
                 Firedrake's `DirichletBC` objects.
             neumann: A∇u·n on the other sides, likewise. Sides not named get zero.
-            wells: pairs of a point and the rate of a source in the fine cell there.
+            wells: pairs of a point and the rate of a source in the fine cells there.
             correct_source: solve the patches for f as well, which makes a rough f as accurate as
                 a smooth one. By default this is done for arrays, files, forms and
                 discontinuous Functions.
@@ -342,7 +343,8 @@ class MultiscaleSpace:
     ) -> FineFunction:
         """The plain Q1 solution on the fine mesh, which needs no offline stage."""
         conditions = Conditions(self._domain, dirichlet, neumann, wells)
-        return self._solve_fine(Problem(as_source(source, self._domain.polynomials), conditions))
+        problem = Problem(as_source(source, self._domain.polynomials), conditions)
+        return self._discretisation.solve_fine(problem)
 
     def check(
         self,
@@ -413,9 +415,12 @@ class MultiscaleSpace:
         with self._profile.phase("assemble"):
             if isinstance(form, ufl.BaseForm) and len(form.arguments()) == 2:
                 form = prolongation.operator_of(form, self._domain)
+            elif not isinstance(form, FineOperator):
+                form = as_source(form, self._domain.polynomials)
+            zeros.check_form(self._domain, form)
             if isinstance(form, FineOperator):
                 return solver.matrix(form)
-            own = solver.restrict(as_source(form, self._domain.polynomials))
+            own = solver.restrict(form)
             return PETSc.Vec().createWithArray(own.copy(), solver.sizes, comm=self.comm)
 
     def expand(self, vector: PETSc.Vec | ArrayLike) -> FineFunction:
@@ -479,14 +484,6 @@ class MultiscaleSpace:
     def _no_conditions(self) -> Conditions:
         return Conditions(self._domain)
 
-    def _solve_fine(self, problem: Problem) -> FineFunction:
-        with self._profile.phase("reference"):
-            exact = replace(problem, tolerance=None)
-            (answer,) = zeros.answers(self._domain, self._discretisation.fine_solver, [exact])
-        return FineFunction(self._domain, answer.on, "reference")
-
     def _solve(self, problems: Sequence[Problem]) -> list[Solution[MultiscaleSpace]]:
-        solver = self._discretisation.solver
-        with self._profile.phase("online"):
-            answers = zeros.answers(self._domain, solver, problems)
-        return [Solution(self, self._domain, a, self._solve_fine, self._profile) for a in answers]
+        answers = self._discretisation.solve(problems)
+        return [Solution(self, self._discretisation, answer) for answer in answers]

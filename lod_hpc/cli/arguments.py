@@ -70,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "case", nargs="?", metavar="CASE.toml", help="flags as keys; flags override it"
         )
-        _add_flags(command, {name: subcommand.flags, **GROUPS})
+        _add_flags(command, {name: subcommand.flags, **GROUPS}, subcommand.unused)
     for name, module, purpose in (
         ("inspect", inspect, "show what is read from a data file"),
         ("doctor", doctor, "check the installation and the launcher"),
@@ -81,7 +81,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_flags(parser: argparse.ArgumentParser, groups: Mapping[str, Sequence[Flag]]) -> None:
+def _add_flags(
+    parser: argparse.ArgumentParser, groups: Mapping[str, Sequence[Flag]], hidden: Sequence[str]
+) -> None:
     for title, flags in groups.items():
         group = parser.add_argument_group(title)
         for name, placeholder, meaning, repeats in flags:
@@ -91,7 +93,8 @@ def _add_flags(parser: argparse.ArgumentParser, groups: Mapping[str, Sequence[Fl
             }
             if placeholder is None:
                 options = {"action": "store_true", "default": None}
-            group.add_argument(f"--{name}", help=meaning + "; repeatable" * repeats, **options)
+            text = argparse.SUPPRESS if name in hidden else meaning + "; repeatable" * repeats
+            group.add_argument(f"--{name}", help=text, **options)
     add_file_flags(parser)
 
 

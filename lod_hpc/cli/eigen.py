@@ -10,13 +10,14 @@ from lod_hpc.cli.messages import release_warnings, say
 from lod_hpc.cli.summary import Line, Report, counted, supported
 
 DENSITY = Flag("density", "RHO", "in any form that --coefficient takes (default: 1)")
+_UNUSED = ("rhs", "confine-rhs", "well", "projected-load")
 
 
 def work(job: Job) -> Report:
     """Find the eigenpairs, and write the modes."""
     flags, request = job.flags, job.request
     job.space.check(neumann=dict.fromkeys(request.conditions["neumann"], 0))
-    job.ignore("rhs", "well", "projected-load")
+    job.ignore(*_UNUSED)
     if request.has_boundary_data:
         say("note: eigen takes the sides from --dirichlet and --neumann, and zero for their data.")
     count = _count(job)
@@ -38,8 +39,7 @@ def work(job: Job) -> Report:
         report["reference_eigenvalues"] = fine.tolist()
         report["eigenvalue_errors"] = pairs.errors(fine).tolist()
     job.write(pairs.modes)
-    if flags.save:
-        pairs.space.save(flags.save)
+    job.save(pairs.space)
     return report | job.describe([pairs.space])
 
 
@@ -75,4 +75,5 @@ COMMAND = Command(
     lines,
     [Flag("count", "K", "how many eigenpairs (default: 6)"), DENSITY],
     memory=memory,
+    unused=_UNUSED,
 )

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lod_hpc.cli.file_flags import add_file_flags, file_options
+from lod_hpc.cli.outputs import Writes, check_spares_inputs
+from lod_hpc.support.inputs import recording_inputs
 
 if TYPE_CHECKING:
     from lod_hpc.fields.grid import GridField
@@ -47,15 +49,20 @@ def run(arguments: argparse.Namespace) -> int:
     options = file_options(arguments)
     if arguments.dimension is not None:
         options["dimension"] = arguments.dimension
-    field = read_field(arguments.file, **options)
+    with recording_inputs() as inputs:
+        field = read_field(arguments.file, **options)
+    check_spares_inputs("output", outputs, [arguments.file, *inputs])
     components = statistics_of(field)
     histogram = [] if components[0].labels else histogram_of(field, components[0])
+    writes = Writes()
     for output in outputs:
-        write_field(field, output, histogram)
+        with writes.attempt(output):
+            write_field(field, output, histogram)
     for notice in field.notices:
         print(f"notice: {notice}", file=sys.stderr)
     report = _report(field, components, histogram, options)
     print(json.dumps(report) if arguments.json else _summary(field, components, report, options))
+    writes.raise_failures()
     return 0
 
 

@@ -10,6 +10,7 @@ from lod_hpc.cli.summary import Line, Report, counted, side_name, supported
 
 _LIMITS = {
     "oversampling": "limited by ℓ: raise --oversampling",
+    "reuse": "limited by ℓ or the patches that were kept: lower --reuse",
     "resolution": "limited by p and H: raise --degree or --coarse",
     "iterations": "limited by the iterations: give a --tolerance",
     "round-off": "limited by round-off",
@@ -31,8 +32,7 @@ def work(job: Job) -> Report:
                 lod_hpc.solve_to_tolerance(space, source, request.tolerance, **request.conditions)
             )
             space = solutions[-1].space
-    if flags.save:
-        space.save(flags.save)
+    job.save(space)
     if request.tolerance is None:
         solutions = space.solve_many(sources, **data)
 
@@ -95,6 +95,9 @@ def _solution(solution: Report, report: Report) -> Iterator[Line]:
     for side, flux in fluxes.items():
         digits = supported(flux, error and flux and error * largest / abs(flux), 6)
         yield f"side {side_name(side, report)} ", f"{boundary[side]:<{width}}   outflow {digits}"
+    if report["dimension"] < 3:
+        measure = "thickness" if report["dimension"] == 2 else "cross-section"
+        yield "", f"Outflows and the rates of wells are per unit {measure}."
     yield "energy", supported(solution["energy"], error)
     if "tolerance" in solution:
         steps = solution["cg_steps"]
@@ -103,7 +106,9 @@ def _solution(solution: Report, report: Report) -> Iterator[Line]:
         )
         yield "tolerance", f"{solution['tolerance']:g} met, {finish}"
     if "estimated_error" in solution:
-        limit = "" if "tolerance" in solution else f", {_LIMITS[solution['limited_by']]}"
+        is_stale = report["patches_kept"] and solution["limited_by"] == "oversampling"
+        cause = "reuse" if is_stale else solution["limited_by"]
+        limit = "" if "tolerance" in solution else f", {_LIMITS[cause]}"
         yield "estimated error", f"{solution['estimated_error']:.2e} in energy{limit}"
     if "energy_error" in solution:
         yield "error", f"{solution['energy_error']:.2e} in energy, {solution['l2_error']:.2e} in L²"

@@ -47,8 +47,7 @@ def work(job: Job) -> Report:
         report["energy_errors"] = [error.energy for error in errors]
         report["energy_error"], report["l2_error"] = errors[-1]
     job.write(result, reference=result.reference() if flags.reference else ())
-    if flags.save:
-        result.space.save(flags.save)
+    job.save(result.space)
     return report | job.describe([result.space])
 
 
@@ -130,7 +129,16 @@ def _command(name: str, derivative: str, *starts: Flag) -> Command:
         Flag("probe", "X,Y[,Z]", "a point to follow at every step, for .csv and .png", True),
     ]
     purpose = f"solve rho {derivative} - div(A grad u) = f"
-    return Command(name, purpose, work, lines, flags, memory=memory, suffixes=SERIES_SUFFIXES)
+    return Command(
+        name,
+        purpose,
+        work,
+        lines,
+        flags,
+        memory=memory,
+        suffixes=SERIES_SUFFIXES,
+        unused=["projected-load"],
+    )
 
 
 HEAT = _command("heat", "u_t")

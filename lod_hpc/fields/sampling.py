@@ -108,7 +108,10 @@ class Gridded(Field):
                 f"{grid.name} has {len(grid.shape)} dimensions and the mesh has {mesh.dimension}. "
                 "Give an array with one axis for each of the mesh's."
             )
-        self._planes = [(along[1:] - TIE * np.diff(along))[:-1] for along in planes]
+        self._planes = [
+            (along[1:] - (TIE * np.diff(along) + slack))[:-1]
+            for along, slack in zip(planes, mesh.resolution, strict=True)
+        ]
 
     def sample(self, elements: Sequence[int], points_of: PointsOf) -> Iterator[Floats]:
         located, again = tee(self._cells(points_of(index)) for index in range(len(elements)))

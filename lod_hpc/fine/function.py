@@ -44,13 +44,22 @@ class FineFunction(Field):
 
     def __add__(self, other: "FineFunction") -> "FineFunction":
         other = interpolate(self.domain, other)
-        return FineFunction(self.domain, lambda e: self.on(e) + other.on(e), self.name)
+        return self._computed(lambda element: self.on(element) + other.on(element))
 
     def __sub__(self, other: "FineFunction") -> "FineFunction":
-        return self + -1.0 * other
+        other = interpolate(self.domain, other)
+        return self._computed(lambda element: self.on(element) - other.on(element))
 
-    def __rmul__(self, factor: float) -> "FineFunction":
-        return FineFunction(self.domain, lambda element: factor * self.on(element), self.name)
+    def __mul__(self, factor: float) -> "FineFunction":
+        return self._computed(lambda element: float(factor) * self.on(element))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "FineFunction":
+        return self * (1 / float(divisor))
+
+    def __neg__(self) -> "FineFunction":
+        return self * -1
 
     @cached_property
     def function(self) -> fd.Function:
@@ -110,6 +119,11 @@ class FineFunction(Field):
         grid = self.domain.grid
         everywhere = Distributed(lambda at: grid.evaluate(self.on, at), grid.mesh.dimension)
         return everywhere.sample(elements, points_of)
+
+    def _computed(self, values_on: ValuesOn) -> "FineFunction":
+        """A result is computed at once, so that a long sum keeps no chain of its terms."""
+        values = {element: values_on(element) for element in self.domain.owned}
+        return FineFunction(self.domain, values.__getitem__, self.name)
 
     def _masked(self, element: int, mask: float) -> Floats:
         if element not in self._floating:

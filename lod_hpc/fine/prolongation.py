@@ -62,8 +62,6 @@ def operator_of(form: ufl.BaseForm, domain: Domain) -> FineOperator:
     for part in (fetched, wanted, *([whole] if isinstance(form, ufl.Form) else [])):
         part.destroy()
     places, inside = grid.split(np.searchsorted(numbers, found.numbers)), np.full(len(numbers), -1)
-    probe = np.cos(np.arange(len(numbers)) ** 2.0)
-    skew, size = (abs(a).max(initial=0) for a in (local @ probe - probe @ local, local.data))
 
     def on(element: int) -> csr_array:
         """Each entry goes in equal shares to the elements that have both of its nodes."""
@@ -82,7 +80,16 @@ def operator_of(form: ufl.BaseForm, domain: Domain) -> FineOperator:
         ]
         return csr_array((rows.data, columns.clip(0), rows.indptr), (len(nodes), len(nodes)))
 
-    return FineOperator(domain, on, is_symmetric=not grid.ranks.max(skew > 1e-14 * size))
+    return FineOperator(domain, on, is_symmetric=not grid.ranks.max(_is_skew(local)))
+
+
+def _is_skew(matrix: csr_array) -> bool:
+    """Each entry is judged by the smaller of its two rows, so that no penalty can hide it."""
+    skew = (matrix - matrix.T).tocoo()
+    if not skew.nnz:
+        return False
+    sizes = abs(matrix).max(axis=1).toarray().ravel()
+    return bool((abs(skew.data) > 1e-14 * np.minimum(sizes[skew.row], sizes[skew.col])).any())
 
 
 @cache

@@ -1,11 +1,13 @@
 """What every method does about a coefficient's zeros before it solves."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from lod_hpc.errors import InputError
+from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fine.answer import Answer, Estimate, Problem, Solver
+from lod_hpc.fine.operator import FineOperator
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.sources import Source
 from lod_hpc.support.arrays import Floats, join
@@ -21,6 +23,29 @@ def check_source(domain: Domain, source: Source, is_projected: bool) -> None:
         )
     cure = "Leave it out there, by --confine-rhs or space.confined(source), or give --floor."
     domain.check_loads(source.loads, "the source", cure)
+
+
+def check_form(domain: Domain, form: FineOperator | Source) -> None:
+    """Warn of a form that involves nodes on which the basis says nothing. Collective."""
+    if not domain.has_zeros or (isinstance(form, FineOperator) and form.is_stiffness):
+        return
+    floating, loads = domain.floating, form.loads if isinstance(form, Source) else {}
+
+    def involves(element: int) -> bool:
+        nodes = floating[element]
+        if isinstance(form, Source):
+            return bool(loads[element][nodes].any())
+        return bool((abs(form.on(element)) @ nodes)[~nodes].any())
+
+    with domain.ranks.together():
+        is_involved = any(map(involves, floating))
+    if domain.ranks.max(is_involved):
+        warnings.warn(
+            f"the form acts {domain.dead_end}, and the basis does not represent functions there. "
+            "Give those cells a small positive coefficient, or leave them out of the form.",
+            LodWarning,
+            stacklevel=3,
+        )
 
 
 def answers(domain: Domain, solver: Solver, problems: Sequence[Problem]) -> list[Answer]:

@@ -92,7 +92,7 @@ def _cloud(mesh: fd.MeshGeometry, points: Floats) -> fd.MeshGeometry:
     if all(mesh.comm.allgather(key in _CLOUDS)):
         return _CLOUDS[key]
     # Firedrake's own tolerance is half a cell, over which it would extrapolate.
-    tolerance, mesh.tolerance = mesh.tolerance, _TOLERANCE
+    tolerance, mesh.tolerance = mesh.tolerance, _TOLERANCE + _slack(mesh)
     try:
         cloud = fd.VertexOnlyMesh(mesh, points, redundant=False, missing_points_behaviour="ignore")
     finally:
@@ -109,6 +109,14 @@ def _cloud(mesh: fd.MeshGeometry, points: Floats) -> fd.MeshGeometry:
         del _CLOUDS[next(iter(_CLOUDS))]
     _CLOUDS[key] = cloud
     return cloud
+
+
+def _slack(mesh: fd.MeshGeometry) -> float:
+    """The round-off of the coordinates, in widths of the smallest cell. Collective."""
+    coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    corners = coordinates[mesh.coordinates.function_space().cell_node_map().values]
+    shares = 32 * np.spacing(np.abs(corners).max(axis=1)) / np.ptp(corners, axis=1)
+    return float(max(mesh.comm.allgather(shares.max(initial=0))))
 
 
 @cache

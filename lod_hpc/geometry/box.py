@@ -82,6 +82,13 @@ def fine_edges(
         edges = _even_or_inherited(box, refinement, grid, axes, given)
     kept = [index for index, planes in enumerate(edges) if len(planes) > 2] or [0]
     edges, axes = [edges[index] for index in kept], tuple(axes[index] for index in kept)
+    if any(np.spacing(abs(planes).max()) > 1e-4 * np.diff(planes).min() for planes in edges):
+        warnings.warn(
+            "the box is so far from the origin that its coordinates hold fewer than four digits "
+            "of a cell's width. Subtract its corner from all coordinates.",
+            LodWarning,
+            stacklevel=2,
+        )
     if grid:
         check_fit(grid, [len(planes) - 1 for planes in edges])
         if box.size is None and box.edges is None and not grid.edges and len(set(grid.shape)) > 1:

@@ -79,16 +79,15 @@ class BoxMesh(CoarseMesh):
         return self._shapes[key]
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
-        indices, reference = [], []
-        for edges, cuts, along in zip(self.edges, self.cuts, points.T, strict=True):
-            planes = edges[cuts]
+        indices, reference, inside = [], [], np.ones(len(points), bool)
+        for axis, along in enumerate(points.T):
+            planes, slack = self.edges[axis][self.cuts[axis]], self.resolution[axis]
             lengths = np.diff(planes)
-            index = np.searchsorted(planes[1:-1] - TIE * lengths[:-1], along)
+            index = np.searchsorted(planes[1:-1] - (TIE * lengths[:-1] + slack), along)
             indices.append(index)
             reference.append((along - planes[index]) / lengths[index])
-        local = np.column_stack(reference)
-        inside = (np.abs(local - 0.5) <= 0.5 + 1e-6).all(axis=1)
-        return np.where(inside, self._element_at[tuple(indices)], -1), local
+            inside &= np.abs(reference[-1] - 0.5) <= 0.5 + 1e-6 + slack / lengths[index]
+        return np.where(inside, self._element_at[tuple(indices)], -1), np.column_stack(reference)
 
     def own_coordinates(self, points: Floats) -> Floats:
         if points.ndim == 2 and points.shape[1] == 3 and self.axes[-1] == 2:
@@ -241,10 +240,10 @@ class BoxMesh(CoarseMesh):
     def _widths(self) -> list[list[Floats]]:
         """The fine cells' widths by axis and slab, without the round-off that tells them apart."""
         slabs = []
-        for edges, cuts in zip(self.edges, self.cuts, strict=True):
+        for edges, cuts, slack in zip(self.edges, self.cuts, self.resolution, strict=True):
             widths = np.diff(edges)
             order = np.argsort(widths)
-            is_new = np.append(True, np.diff(widths[order]) > 8 * np.spacing(np.abs(edges).max()))
+            is_new = np.append(True, np.diff(widths[order]) > 2 * slack)
             group = np.cumsum(is_new) - 1
             widths[order] = (np.bincount(group, widths[order]) / np.bincount(group))[group]
             slabs.append(np.split(widths, cuts[1:-1]))

@@ -41,6 +41,7 @@ class CoarseMesh(ABC):
         self.regions: Integers | None = None
         self.region_names: dict[str, int] = {}
         self.axis_names = tuple(AXES[: self.dimension])  # as the user's file has them
+        self.is_downward = False  # whether that file's z is a depth, which pictures show
         self.variables = {name: axis for axis, name in enumerate(AXES[: self.dimension])}
         self._rim_offsets: dict[int, Integers] = {}
 
@@ -102,6 +103,15 @@ class CoarseMesh(ABC):
     def bounds(self) -> Floats:
         """The lowest and the highest corner of the bounding box."""
         return np.array([np.min(self.vertices, axis=0), np.max(self.vertices, axis=0)])
+
+    @cached_property
+    def resolution(self) -> Floats:
+        """The round-off of a coordinate along each axis. It matters far from the origin."""
+        return 4 * np.spacing(np.abs(self.bounds).max(axis=0))
+
+    def slack(self, element: int) -> float:
+        """The `resolution` in widths of the element's fine cells."""
+        return float(self.resolution.max() / self.shape(element).spacing)
 
     @cached_property
     def entities(self) -> Rows:
@@ -213,9 +223,10 @@ class CoarseMesh(ABC):
         """`xmin` to `zmax`: the facets on each side of the bounding box that has any."""
         points, sides = self.vertices[self.facet_vertices], {}
         for name, axis in self.variables.items():
+            allowed = 1e-9 * np.ptp(self.bounds[:, axis]) + self.resolution[axis]
             for end, bound in zip(("min", "max"), self.bounds[:, axis], strict=True):
                 distance = np.abs(points[:, :, axis] - bound).max(axis=1)
-                if (near := distance <= 1e-9 * np.ptp(self.bounds[:, axis])).any():
+                if (near := distance <= allowed).any():
                     sides[name + end] = np.flatnonzero(near)
         return sides
 

@@ -107,7 +107,9 @@ class UnstructuredMesh(CoarseMesh):
                 break
         hats = self.cell.hats(local)
         miss = np.abs(points - np.einsum("pc,pcx->px", hats, corners)).max(axis=1)
-        return local, (hats.min(axis=1) >= -1e-8) & (miss <= 1e-8 * self._radii[elements])
+        radii = self._radii[elements]
+        allowed = 1e-8 + 8 * self.resolution.max() / radii
+        return local, (hats.min(axis=1) >= -allowed) & (miss <= allowed * radii)
 
     def _check_cells(self, is_oriented: bool) -> None:
         """Refuse a cell that is twisted, flat or folded over."""

@@ -58,6 +58,7 @@ def make_plan(
         mesh = meshing.unstructured_mesh(given, refinement, asked.degree, ranks)
 
     def plan_on(mesh: CoarseMesh) -> Plan:
+        mesh.is_downward = isinstance(coefficient, GridField) and coefficient.is_downward
         _check_room(mesh, asked.degree or 0)
         boundary = Boundary(mesh, side_names(dirichlet_sides))
         layers = defaults.oversampling(mesh) if asked.oversampling is None else asked.oversampling

@@ -15,7 +15,7 @@ from lod_hpc.fields.tensors import mean_eigenvalue
 from lod_hpc.fine.function import FineFunction
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.problem.domain import Domain
-from lod_hpc.support.arrays import Floats
+from lod_hpc.support.arrays import Floats, describe_point
 from lod_hpc.support.atomic import atomic_path
 
 _PIXELS, _MOST_PANELS, _PANELS_PER_ROW = 512, 12, 4
@@ -23,11 +23,15 @@ _PIXELS, _MOST_PANELS, _PANELS_PER_ROW = 512, 12, 4
 
 @dataclass
 class View:
-    """Panels [name, row, column] over the two `axes`, or [name, point] in 1D."""
+    """Panels [name, row, column] over the two `axes`, or [name, point] in 1D.
+
+    The first shows A, under the title `coefficient`.
+    """
 
     axes: tuple[int, ...]
     caption: str
     panels: Floats
+    coefficient: str
 
 
 def write_picture(
@@ -46,7 +50,7 @@ def write_picture(
     views = [rasterise(domain, axes, nodal, estimates) for axes in planes]
     with domain.ranks.together():
         if domain.ranks.rank == 0:
-            figure = _draw(views, ["coefficient", *nodal, *estimates], domain.mesh)
+            figure = _draw(views, [views[0].coefficient, *nodal, *estimates], domain.mesh)
             with atomic_path(path) as draft:
                 figure.savefig(draft, format="png", dpi=100)
 
@@ -75,9 +79,13 @@ def rasterise(
             panels[row] = domain.grid.evaluate_own(function.shown, elements, reference)
     panels = np.where(elements < 0, np.nan, domain.ranks.sum(panels))
     across = [
-        f", {mesh.axis_names[a]} = {middle[a]:.4g}" for a in range(mesh.dimension) if a not in axes
+        f", {mesh.axis_names[a]} = {describe_point(middle[[a]])[1:-1]}"
+        for a in range(mesh.dimension)
+        if a not in axes
     ]
-    return View(axes, "".join(across), panels.reshape(-1, *shares[0].shape))
+    is_tensor = bool(domain.ranks.max(any(a.ndim > 1 for a in domain.coefficients.values())))
+    title = "coefficient" + ", geometric mean\nof its principal values" * is_tensor
+    return View(axes, "".join(across), panels.reshape(-1, *shares[0].shape), title)
 
 
 def _draw(views: list[View], names: list[str], mesh: CoarseMesh) -> Any:
@@ -97,7 +105,8 @@ def draw_panel(
 ) -> Any:
     """Draw one of the view's panels, in the `colours` that suit its name unless they are given."""
     axes.set(title=name.replace("_", " ") + view.caption, xlabel=mesh.axis_names[view.axes[0]])
-    extent, is_logarithmic = mesh.bounds[:, view.axes].T, name == "coefficient" and _is_wide(values)
+    extent = mesh.bounds[:, view.axes].T
+    is_logarithmic = name.startswith("coefficient") and _is_wide(values)
     if len(view.axes) == 1:
         axes.set_yscale("log" if is_logarithmic else "linear")
         return axes.plot(np.linspace(extent[0, 0], extent[0, 1], len(values)), values, linewidth=1)[
@@ -116,7 +125,9 @@ def draw_panel(
         aspect="equal" if 1 / 4 < width / height < 4 else "auto",
         **colours,
     )
-    axes.set_ylabel(mesh.axis_names[view.axes[1]])
+    axes.set_ylabel(vertical := mesh.axis_names[view.axes[1]])
+    if mesh.is_downward and vertical == "z":
+        axes.set(ylabel="z (depth)", ylim=extent[1, ::-1])
     has_zeros = is_logarithmic and np.nanmin(values) < least
     if has_zeros:
         image.set_cmap(image.get_cmap().with_extremes(under="black"))
@@ -132,7 +143,7 @@ def signed_colours(values: Floats) -> dict[str, Any]:
 
 
 def _colours(name: str, values: Floats) -> dict[str, Any]:
-    if name == "coefficient":
+    if name.startswith("coefficient"):
         return {"cmap": "cividis"}
     if name.startswith(("error", "mode")):
         return signed_colours(values)

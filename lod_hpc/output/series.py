@@ -64,7 +64,7 @@ def _draw_stills(path: Path, evolution: Evolution, view: View, titles: list[str]
     columns = ceil(count / rows)
     figure = Figure(figsize=(4.0 * columns, 3.3 * rows), layout="constrained")
     panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    draw_panel(panels[0], mesh, view, "coefficient", view.panels[0])
+    draw_panel(panels[0], mesh, view, view.coefficient, view.panels[0])
     for axes, title, values in zip(panels[1:], titles, view.panels[1:], strict=False):
         draw_panel(axes, mesh, view, title, values, **_colours(evolution, values))
     for point, curve in zip(evolution.probes, evolution.probe_values.T, strict=True):

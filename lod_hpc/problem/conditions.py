@@ -1,6 +1,6 @@
 """All data of a solve but the source: boundary values, and the loads of fluxes and wells."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -11,10 +11,9 @@ from lod_hpc.geometry.boundary import divide, named_facets
 from lod_hpc.problem.data import as_field
 from lod_hpc.problem.dirichlet import BoundaryData, DirichletData, by_side
 from lod_hpc.problem.domain import Domain
-from lod_hpc.support.arrays import Floats, Integers, describe_point
+from lod_hpc.problem.wells import Wells, well_loads
+from lod_hpc.support.arrays import Floats, Integers
 
-Point = float | Sequence[float]
-Wells = Mapping[Point, float] | Iterable[tuple[Point, float]]
 # The share of the sources by which a pure Neumann problem may miss balance, as quadrature does.
 _IMBALANCE = 1e-6
 
@@ -52,7 +51,8 @@ class Conditions:
         totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
         self.outflow = dict(zip(sides, domain.ranks.sum(totals) if named else totals, strict=True))
         for point, rate in wells.items() if isinstance(wells, Mapping) else wells or ():
-            self._add_well(point, rate)
+            for element, load in well_loads(domain, point, rate).items():
+                self._load_of(element)[:] += load
 
     def excess(self, total: float, magnitude: float) -> float:
         """The uniform source to take away so that a pure Neumann problem balances. Collective.
@@ -101,30 +101,6 @@ class Conditions:
         lattice, nodes = space.shape.lattice.facet(entity)
         rule = Quadrature(lattice, space.shape.nodes[nodes], space.order)
         return nodes, mesh.origin(element) + rule.points, rule.load
-
-    def _add_well(self, point: Point, rate: float) -> None:
-        mesh = self._domain.mesh
-        points = mesh.own_coordinates(np.array(point, float).reshape(1, -1))
-        (element,), reference = mesh.locate(points)
-        if element < 0 or not np.isfinite(rate):
-            cause = "is outside the domain" if element < 0 else f"has the rate {rate}"
-            low, high = map(describe_point, mesh.bounds)
-            raise InputError(
-                f"the well at {describe_point(np.ravel(point))} {cause}. Give a finite rate and a "
-                f"point of the domain, which lies between {low} and {high}."
-            )
-        domain, is_stranded = self._domain, False
-        if element in domain.owned and rate:
-            space = domain.space(element)
-            (cell,), _ = space.shape.locate(reference)
-            load = space.load((space.cells == cell) * (rate / space.cell_volumes[cell]))
-            self._load_of(element)[:] += load
-            floating = domain.floating.get(element, False)
-            is_stranded = not domain.live(element)[cell] or bool((load * floating).any())
-        if domain.has_zeros and domain.ranks.max(is_stranded):
-            raise InputError(
-                f"the well at {describe_point(np.ravel(point))} lies {domain.dead_end}. Move it."
-            )
 
     def _load_of(self, element: int) -> Floats:
         return self.loads.setdefault(

@@ -100,5 +100,6 @@ class Grid:
             corners = self.mesh.lattice(element).cells[cells]
             nodal = function(element)[corners]
             # A masked corner matters only to the points that it has a share in.
-            values[at] = np.where(np.isnan(nodal) & (hats < 1e-8), 0, nodal * hats).sum(axis=1)
+            is_idle = np.isnan(nodal) & (hats < 1e-8 + self.mesh.slack(element))
+            values[at] = np.where(is_idle, 0, nodal * hats).sum(axis=1)
         return values

@@ -56,5 +56,6 @@ def describe_shape(counts: Sequence[int]) -> str:
 
 
 def describe_point(point: Sequence[float] | Floats) -> str:
-    """A point as it appears in messages."""
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+    """A point as it appears in messages: six digits, or down to thousandths if that is more."""
+    digits = [len(f"{abs(x):.0f}") + 3 if 1e3 <= abs(x) < 1e12 else 6 for x in point]
+    return "(" + ", ".join(f"{x:.{n}g}" for x, n in zip(point, digits, strict=True)) + ")"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from problems import CELLS, distorted_mesh, firedrake_solution, l_shape, rough
 
-from lod_hpc import Box, InputError, MultiscaleSpace
+from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace
 
 MESHES = ["step49_quad_holes", "stokes-control", "unitsquare_unstructured_quadrilaterals"]
 
@@ -130,7 +130,8 @@ def test_an_axis_of_one_cell_is_dropped():
     flat = MultiscaleSpace(Box((3, 2), (3, 2)), values[:, 0], None, 1, 1, dirichlet_sides="ymax")
     slab = MultiscaleSpace(Box((3, 1, 2), (3, 7, 2)), values, None, 1, 1, dirichlet_sides="zmax")
     expected = flat.solve("y", wells={(1, 0.5): 1}).array()
-    assert np.array_equal(slab.solve("z", wells={(1, 3, 0.5): 1}).array(), expected)
+    with pytest.warns(LodWarning, match="per unit thickness"):
+        assert np.array_equal(slab.solve("z", wells={(1, 3, 0.5): 1}).array(), expected)
 
 
 @pytest.mark.parametrize("method", ["splod", "plod", "adapted"])

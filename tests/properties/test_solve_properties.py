@@ -1,4 +1,7 @@
-"""On seeded random problems, an estimate tells the truth, or the run warns or refuses."""
+"""On seeded random problems, an estimate tells the truth, or the run warns or refuses.
+
+A solution also does not depend on the units, the origin, the order of the axes or the ranks.
+"""
 
 import warnings
 
@@ -6,7 +9,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from judge import Judge
-from seeded import coefficient, lengths, seeds
+from problems import distorted_mesh
+from seeded import coefficient, lengths, pattern, seeds, views
 
 from lod_hpc import Box, LodWarning, MultiscaleSpace, SolverError, solve_to_tolerance
 
@@ -74,7 +78,64 @@ def test_an_estimate_and_a_tolerance_are_true_or_disowned(seed):
         assert high > 1e9 * low and "contrast" in str(refusal)
 
 
+def in_all_views(seed):
+    """For each view, the nodal values, the flows and a point value, all converted back."""
+    random, cells = np.random.default_rng(seed), [(16, 24), (24,), (24, 16), (8, 6, 7)][seed % 4]
+    size, given = lengths(random, cells), coefficient(random, cells[::-1], 5)[0]
+    typical, node = np.median(given[given > 0]), size * (np.array(cells) // 2) / cells
+    if has_zeros := seed % 3 == 2 and len(cells) > 1:
+        pores = pattern(random, cells[::-1]) < 0.7
+        pores[..., cells[1] // 2, :] = pores[cells[-1] // 2] = True  # from side to side
+        given = (given.T * pores.T).T
+    source = random.normal(size=cells[::-1]) * typical / size[0] ** 2
+    rate, method = typical * size.prod() / size[0] ** 2, ["auto", "fine", "plod"][seed // 3 % 3]
+    for name, view in views(random, size).items():
+        drop = {view.name("xmin"): 4.0, view.name("xmax"): 3.0}
+        box, values = view.box(cells, size), view.coefficient(given)
+        space = MultiscaleSpace(box, values, method=method, dirichlet_sides=list(drop))
+        is_open = len(cells) > 1 and not has_zeros
+        solution = space.solve(
+            space.confined(view.source * view.array(source)),
+            dirichlet=drop,
+            neumann={view.name("ymax"): view.flux * typical / size[1]} if is_open else None,
+            wells={view.point(node): view.rate * rate},
+        )
+        flows = [solution.boundary_flux[side] / view.rate for side in drop]
+        probes = solution.at([view.point(node), view.point(np.append(size[0], node[1:]))])
+        yield name, (view.back(solution.array()), flows, probes, solution.energy / view.rate)
+
+
+@pytest.mark.parametrize("seed", seeds(9))
+def test_a_solution_does_not_depend_on_the_coordinates(seed):
+    (_, expected), *others = in_all_views(seed)
+    for name, found in others:
+        for ours, theirs in zip(found, expected, strict=True):
+            allowed = 1e-6 * np.nanmax(np.abs(theirs))
+            assert ours == pytest.approx(theirs, 0, allowed, nan_ok=True), name
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_mesh_may_lie_in_map_coordinates(cell):
+    def results(origin):
+        mesh, other = distorted_mesh(cell), fd.UnitSquareMesh(5, 7)
+        for moved in (mesh, other):
+            points = moved.coordinates.dat.data
+            points[:] = origin + 0.3 * (points + np.outer(points[:, 0], [0, 0.37]))
+        x, y = fd.SpatialCoordinate(other) - fd.Constant(origin)
+        data = fd.Function(fd.FunctionSpace(other, "CG", 1)).interpolate(x + 2 * y)
+        vertices = mesh.coordinates.dat.data_ro
+        space = MultiscaleSpace(mesh, 10 ** np.random.default_rng(0).random((9, 9)), 4, 0, 1)
+        solution = space.solve(data, dirichlet=data, wells=[(point, 1) for point in vertices])
+        slanted = origin + np.outer(np.linspace(0, 0.3, 50), [1, 0.37])
+        return solution.at([*vertices, *slanted])
+
+    assert results(np.array([5e5, 6.2e6])) == pytest.approx(results(np.zeros(2)), abs=1e-6)
+
+
 def on_any_ranks():
-    space, data, _ = problem(2)
-    solution = space.solve(**data)
-    return {"values": solution.array(), "energy": solution.energy}
+    """The wells lie on a node that the two ranks share."""
+    results = {}
+    for seed in (0, 2, 3):
+        _, (values, flows, *_) = next(in_all_views(seed))
+        results |= {f"values {seed}": values, f"flows {seed}": flows}
+    return results

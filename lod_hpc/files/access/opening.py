@@ -12,6 +12,7 @@ from typing import BinaryIO
 
 from lod_hpc.errors import InputError, LodError
 from lod_hpc.files.access import limits
+from lod_hpc.support.inputs import note_input
 
 # A file on disk, or its decompressed content in memory.
 Source = Path | io.BytesIO
@@ -146,6 +147,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _is_gzipped(path: Path) -> bool:
+    note_input(path)
     if path.exists() and not path.is_file():
         kind = "a folder" if path.is_dir() else "a pipe or a device"
         raise InputError(f"cannot read {path}: it is {kind}. Name a file.")
