@@ -8,20 +8,21 @@ from typing import Any
 import lod_hpc
 from lod_hpc.cli.flags import Flag
 from lod_hpc.cli.job import Command, Job
-from lod_hpc.cli.messages import release_warnings
+from lod_hpc.cli.messages import release_warnings, say
 from lod_hpc.cli.summary import Line, Report, supported
 from lod_hpc.errors import InputError
 
 _SPACE_FLAGS = (
     "coarse",
     "degree",
+    "polynomials",
     "oversampling",
     "checkpoint",
     "load",
     "patch_solver",
     "coarse_solve",
 )
-_KEPT_PER_NODE = 100  # bytes that a finished axis keeps for each fine node
+_UNUSED = ("rhs", "confine-rhs", "dirichlet", "neumann", "well", "projected-load", "save")
 _GAPS = {
     "corners": "good conductors touch at corners or edges, which the upper bound joins and the "
     "lower one does not. A larger --fine helps little: use a finer scan, or open or close them",
@@ -41,27 +42,32 @@ def choose(flags: argparse.Namespace) -> dict[str, Any]:
 
 
 def memory(job: Job) -> int:
-    """With the fine method: one solve, and what the earlier axes keep."""
-    space = job.space
-    earlier = len(set(job.flags.axis or space.parameters["axes"])) - 1
-    kept = _KEPT_PER_NODE * earlier * space.fine_dofs // space.comm.size
-    return space.estimate_memory() + kept if space.method == "fine" else 0
+    """The peak of the largest rank."""
+    from lod_hpc.applications.upscaling.effective import footprint
+
+    return int(job.space.ranks.max(footprint(job.space, len(_axes(job))).peak))
+
+
+def _axes(job: Job) -> list[str]:
+    """The names of the axes that are asked for, checked."""
+    from lod_hpc.toolkit import Sample
+
+    sample, texts = Sample(job.space), job.flags.axis
+    names = texts and [name.strip().lower() for text in texts for name in text.split(",")]
+    return [sample.axes[axis] for axis in sample.numbers(names)]
 
 
 def work(job: Job) -> Report:
     """Find the effective conductivities, and write the solution for each axis."""
-    from lod_hpc.applications.upscaling.effective import axis_numbers
-    from lod_hpc.parallel.memory import check_fit
-
     flags, space = job.flags, job.space
     if flags.save:
         raise InputError(
             "upscale builds a space for each axis, so --save has none to store. Use solve."
         )
-    axes = flags.axis and [name.strip().lower() for text in flags.axis for name in text.split(",")]
-    axis_numbers(space.plan.domain.mesh, axes)
-    check_fit(memory(job), space.plan.domain.ranks)
-    job.ignore("rhs", "confine-rhs", "dirichlet", "neumann", "well", "projected-load")
+    axes = _axes(job)
+    job.ignore(*_UNUSED)
+    if flags.coarse and any(name.lower().endswith(".npy") for name in job.outputs):
+        say("note: --coarse sets the solver's elements, not blocks, and --output gets potentials.")
     release_warnings()
     if (
         (flags.patch_solver or flags.coarse_solve)
@@ -71,6 +77,7 @@ def work(job: Job) -> Report:
         space = space.vary(method=space.method, build=False)  # or defaults would count as open
     effective = lod_hpc.upscale(space, job.request.tolerance, axes)
     report: Report = {
+        "conditions": "sealed",
         "effective": effective.values,
         "lower_bound": effective.lower_bound,
         "percolates": effective.percolates,
@@ -85,12 +92,8 @@ def work(job: Job) -> Report:
         report["volume_fraction"] = effective.volume_fraction
         report["tortuosity"] = [t if math.isfinite(t) else None for t in effective.tortuosity]
     solutions = effective.solutions
-    estimates = (
-        not flags.no_estimate
-        or flags.estimate
-        or job.request.tolerance
-        or solutions[0].space.method == "fine"
-    )
+    is_multiscale = solutions[0].space.is_multiscale
+    estimates = not (flags.no_estimate and is_multiscale) or flags.estimate or job.request.tolerance
     if estimates:
         report["estimated_error"] = effective.estimate()
     if flags.reference:
@@ -98,7 +101,7 @@ def work(job: Job) -> Report:
         report["effective_error"] = [
             ours and ours / theirs - 1 for ours, theirs in zip(effective.values, fine, strict=True)
         ]
-    is_shown = flags.estimate or (estimates and solutions[0].space.method != "fine")
+    is_shown = flags.estimate or (estimates and is_multiscale)
     job.write(
         solutions,
         reference=[solution.reference() for solution in solutions if flags.reference],
@@ -112,6 +115,7 @@ def lines(report: Report) -> Iterator[Line]:
     """The summary's lines on each axis."""
     if report["route"] == "cheapest":
         yield "route", "one fine solve for each axis is cheapest; --method names another"
+    yield "conditions", "a unit drop along each axis in turn, with the other sides sealed (no flow)"
     if "volume_fraction" in report:
         yield "volume fraction", f"{report['volume_fraction']:.6g} conducts"
     for index, axis in enumerate(report["axes"]):
@@ -122,6 +126,8 @@ def lines(report: Report) -> Iterator[Line]:
             yield "wide interval", f"along {', '.join(axes)}: {text}"
     if report["lower_bound"] is None:
         yield "lower bound", "the harmonic mean, as the two-point one needs a box and a diagonal A"
+    if report["outputs"]:
+        yield "fields", "the files hold the potential of each drop, not effective values"
 
 
 def _axis(report: Report, index: int, axis: str) -> Iterator[Line]:
@@ -164,10 +170,11 @@ def _outwards(bound: float, direction: int) -> str:
 
 COMMAND = Command(
     "upscale",
-    "find the effective conductivity of a box along each axis, between two bounds",
+    "find the effective conductivity of a box along each axis, with the other sides sealed",
     work,
     lines,
     [Flag("axis", "x|y|z", "only along this axis of the file (default: all)", repeats=True)],
     choose,
     memory,
+    unused=_UNUSED,
 )

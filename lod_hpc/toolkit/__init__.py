@@ -4,15 +4,17 @@ lod-hpc's own applications use nothing else besides the space, its solutions and
 """
 
 from lod_hpc.algebra.petsc import LinearSolver, Options, SolverParameters
+from lod_hpc.fine.contacts import share_at_contacts
 from lod_hpc.fine.function import Errors, FineFunction, combinations
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.parallel.memory import Footprint, TooLarge
 from lod_hpc.parallel.ranks import Ranks
-from lod_hpc.problem.conditions import Wells
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData
 from lod_hpc.problem.sources import Source, SourceData
+from lod_hpc.problem.wells import Wells
 from lod_hpc.toolkit.medium import Medium
+from lod_hpc.toolkit.sample import Sample
 from lod_hpc.toolkit.sizes import MatrixSize, build_within_memory, function_bytes, matrix_size
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "Medium",
     "Options",
     "Ranks",
+    "Sample",
     "SolverParameters",
     "Source",
     "SourceData",
@@ -36,4 +39,5 @@ __all__ = [
     "combinations",
     "function_bytes",
     "matrix_size",
+    "share_at_contacts",
 ]

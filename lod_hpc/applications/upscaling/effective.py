@@ -6,18 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lod_hpc.applications.tolerance import solve_to_tolerance
-from lod_hpc.errors import InputError
-from lod_hpc.fields.tensors import diagonal, lifted
-from lod_hpc.fine import two_point
-from lod_hpc.fine.contacts import share_at_contacts
-from lod_hpc.geometry.box_mesh import BoxMesh
-from lod_hpc.geometry.mesh import CoarseMesh
-from lod_hpc.problem.domain import Domain
 from lod_hpc.solution import Solution
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.choices import AXES
+from lod_hpc.toolkit import Footprint, Sample, share_at_contacts
 
+_KEPT_PER_NODE = 100  # bytes that a fine solution keeps, with its loads and its estimate
 _TOLERANCE = 1e-5  # in energy, so the values have ten digits
 _ROUND_OFF = 1e-14  # of a sum of energies
 _WIDE = 0.05  # a gap between the bounds, as a share of the upper one
@@ -79,36 +74,33 @@ def upscale(
     `tolerance` bounds the solutions' energy errors. The sample is the bounding box: holes do not
     conduct.
     """
-    domain, mesh = space.plan.domain, space.plan.domain.mesh
-    chosen, lengths = axis_numbers(mesh, axes), np.ptp(mesh.bounds, axis=0)
-    scales = lengths[chosen] ** 2 / lengths.prod()
     last = space.vary(method="fine", build=False) if _is_left_open(space) else space
+    chosen = Sample(space).numbers(axes)
+    if not last.is_multiscale:
+        footprint(last, len(chosen)).check(space.ranks)
     solutions = []
     for axis in chosen:
         solutions.append(_drop(last, axis, tolerance, space))
         last = solutions[-1].space
+    sample = Sample(last)
+    scales = sample.lengths[chosen] ** 2 / sample.lengths.prod()
     values = scales * [solution.energy for solution in solutions]
-    harmonic, arithmetic = (means[chosen] for means in _means(domain, float(lengths.prod())))
+    harmonic, arithmetic = (means[chosen] for means in sample.means())
     found = Effective(
         _plain(values),
         _plain(harmonic),
         _plain(arithmetic),
         tuple(solutions),
-        tuple(mesh.axis_names[axis] for axis in chosen),
+        tuple(sample.axes[axis] for axis in chosen),
         gap_causes=(None,) * len(chosen),
     )
-    if not two_point.applies(domain):
+    if (flows := sample.two_point_flows(chosen, tolerance or _TOLERANCE)) is None:
         return found
-    with last.profile.phase("lower_bound"):
-        scheme = two_point.TwoPoint(
-            domain, lambda items: last.profile.track(items, "lower bound", len(items))
-        )
-        lower = scales * [scheme.conductance(axis, tolerance or _TOLERANCE) for axis in chosen]
-        del scheme
+    lower = scales * flows
     lower = np.where(np.isclose(lower, values, 1e-12, 0), values, lower)  # as in a laminate
     causes = tuple(map(_gap_cause, solutions, chosen, lower, values))
     found = replace(found, lower_bound=_plain(lower), gap_causes=causes)
-    if conductivity := _only_phase(domain):
+    if conductivity := sample.only_phase():
         with np.errstate(divide="ignore"):
             tortuosity = _plain(arithmetic / lower)
         return replace(
@@ -117,32 +109,22 @@ def upscale(
     return found
 
 
-def axis_numbers(mesh: CoarseMesh, names: Iterable[str] | None) -> list[int]:
-    """The axes with these names, by default all. Each must have two flat sides."""
-    names = mesh.axis_names if names is None else list(names)
-    if not names or not set(names) <= set(mesh.axis_names):
-        raise InputError(
-            f"the axes must be among the sample's, {', '.join(mesh.axis_names)}, not {names}."
-        )
-    numbers = [axis for axis, name in enumerate(mesh.axis_names) if name in names]
-    if missing := [side for axis in numbers for side in _ends(axis) if side not in mesh.aliases]:
-        raise InputError(f"the mesh has no flat side {missing[0]}. Upscaling needs a box.")
-    return numbers
-
-
-def _ends(axis: int) -> tuple[str, str]:
-    return f"{AXES[axis]}min", f"{AXES[axis]}max"
+def footprint(space: MultiscaleSpace, axes: int) -> Footprint:
+    """This rank's memory for so many `axes`: one solve, and the fine solutions before it."""
+    kept = _KEPT_PER_NODE * (axes - 1) * space.fine_dofs / space.ranks.size
+    return space.footprint() + Footprint({"the earlier axes": kept * (not space.is_multiscale)})
 
 
 def _is_left_open(space: MultiscaleSpace) -> bool:
     """Whether the user has asked for nothing that only a multiscale space has."""
     plan, asked = space.plan, space.plan.asked
-    names = {"degree", "oversampling", "method"}
-    names |= {"coarse"} if isinstance(plan.domain.mesh, BoxMesh) else set()
+    names = {"degree", "oversampling", "method", "coarse"} & space.parameters.keys()
     has_solvers = (asked.patch_solver, asked.coarse_solve) != ("condensed", "auto") or any(
         asked.options(prefix).given for prefix in ("patch_", "coarse_")
     )
-    return plan.open >= names and not (space.is_built or asked.checkpoint or has_solvers)
+    return plan.open >= names and not (
+        space.is_built or asked.checkpoint or asked.polynomials or has_solvers
+    )
 
 
 def _drop(
@@ -150,16 +132,16 @@ def _drop(
 ) -> Solution:
     """The solution for one axis. It shares the `last` space's work, and the `first`'s folder."""
     folder = first.plan.asked.checkpoint and first.plan.asked.checkpoint / AXES[axis]
-    space = last.vary(dirichlet_sides=_ends(axis), checkpoint=folder, build=False)
-    drop = dict(zip(_ends(axis), (1.0, 0.0), strict=True))
+    space = last.vary(dirichlet_sides=Sample.ends(axis), checkpoint=folder, build=False)
+    drop = dict(zip(Sample.ends(axis), (1.0, 0.0), strict=True))
     if tolerance is not None:
         solution = solve_to_tolerance(space, 0.0, tolerance, dirichlet=drop)
     else:
         solution = space.solve(
-            dirichlet=drop, tolerance=_TOLERANCE if space.method == "fine" else None
+            dirichlet=drop, tolerance=None if space.is_multiscale else _TOLERANCE
         )
-    solution.name = f"u_{space.plan.domain.mesh.axis_names[axis]}"
-    if space.method == "fine":  # whose matrix would crowd out the next axis
+    solution.name = f"u_{Sample(space).axes[axis]}"
+    if not space.is_multiscale:  # its matrix would crowd out the next axis
         solution.estimate()
         space.release()
     return solution
@@ -170,28 +152,6 @@ def _gap_cause(solution: Solution, axis: int, lower: float, upper: float) -> str
         return None
     is_contact = not lower or share_at_contacts(solution, axis) > _AT_CONTACTS * (1 - lower / upper)
     return "corners" if is_contact else "grid"
-
-
-def _only_phase(domain: Domain) -> float | None:
-    """The one value that A has besides zero, if it is isotropic and has no other. Collective."""
-    entries = [diagonal(values) for values in domain.coefficients.values()]
-    largest = float(domain.ranks.max(max((a.max() for a in entries), default=0)))
-    has_others = domain.ranks.max(any(((a != 0) & (a != largest)).any() for a in entries))
-    return None if has_others or domain.has_partial_zeros else largest
-
-
-def _means(domain: Domain, volume: float) -> tuple[Floats, Floats]:
-    """The bounds from a uniform flux and from a uniform gradient."""
-    sums = np.zeros((3, domain.mesh.dimension))
-    for element, values in domain.coefficients.items():
-        volumes, entries = domain.space(element).cell_volumes, diagonal(values)
-        positive = lifted(values, 1.0)
-        inverses = diagonal(np.linalg.inv(positive)) if values.ndim == 3 else 1 / positive
-        sums[0] += np.where(entries.all(axis=0), volumes @ inverses, np.inf)
-        sums[1] += volumes @ entries
-        sums[2] += volumes.sum()
-    resistance, conductance, filled = domain.ranks.sum(sums)
-    return np.isclose(filled, volume, rtol=1e-9, atol=0) * volume / resistance, conductance / volume
 
 
 def _plain(values: Floats) -> tuple[float, ...]:
