@@ -13,6 +13,7 @@ from lod_hpc.offline import coarse_solvers as solvers
 from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.coarse_solvers import CoarseSolver, Setting, Sizes
 from lod_hpc.offline.galerkin import check_indices
+from lod_hpc.parallel.null_space import NullSpace, spring_for
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.support.arrays import Floats
@@ -49,8 +50,8 @@ def holders_of(basis: Basis, coarse_solve: str) -> Partition:
 class CoarseSystem:
     """The Galerkin system with the rows `upper` of its upper triangle on their `holders`.
 
-    `rough` computes the matrix of the uncorrected starts, for a solver that needs it. Without
-    Dirichlet sides, solutions have mean zero.
+    `rough` computes the matrix of the uncorrected starts, for a solver that needs it. In a singular
+    problem, solutions have mean zero.
 
     Attributes:
         solver: None on the ranks that hold no part of the matrix.
@@ -68,14 +69,14 @@ class CoarseSystem:
         self.holders, self._ranks, self._options = holders, domain.ranks, options
         self._scatter = Scatter(holders, np.array(basis.partition.owned, np.int64))
         self.is_distributed = holders is basis.partition
-        self._floats = not domain.boundary.sides
 
         # The function 1, whose product with a solution is that solution's integral.
-        one = np.zeros((len(basis.partition.owned), 1))
-        one[basis.firsts, 0] = domain.polynomials.root_volumes
-        self._one = self._scatter.add(one)
-        # A stiffer first diagonal entry makes the matrix definite, and `solve` takes it back.
-        self._pin = self._ranks.sum(upper.data[0] if self._floats and 0 in holders.owned else 0)
+        one = np.zeros(len(basis.partition.owned))
+        one[basis.firsts] = domain.polynomials.root_volumes
+        one = self._scatter.add(one)
+        self._spring = np.zeros(len(one))
+        if domain.is_singular:
+            self._spring = spring_for(upper.data[upper.indptr[:-1]] * (one > 0), self._ranks)
 
         with self._ranks.together():
             check_indices(basis.size, upper.nnz * (1 + ("pc_type" in options.given)))
@@ -83,35 +84,27 @@ class CoarseSystem:
         kind = solver_for(sizes, domain.mesh.dimension, self.is_distributed, options)
         narrow = rough() if kind.needs_narrow else None
         for matrix in (upper, narrow):
-            if matrix is not None and 0 in holders.owned:
-                matrix.data[0] += self._pin
+            if matrix is not None:
+                _add_to_diagonal(matrix, self._spring)
         comm = self._ranks.public if self.is_distributed else MPI.COMM_SELF
-        self._setting = Setting(basis, comm, options, self._one[:, 0])
+        self._setting = Setting(basis, comm, options, one)
         with self._alone():
             takes_part = self.is_distributed or self._ranks.rank == 0
             self.solver = kind(self._setting, upper, narrow) if takes_part else None
-        if self._floats:
-            first = np.equal(holders.owned, 0)[:, None]
-            self._responses = self._solve_pinned(np.hstack([self._one, first]))
+        self._mean_free = None
+        if domain.is_singular:
+            null_space = NullSpace(self._ranks, one, one)
+            self._mean_free = null_space.mean_free(self._solve_pinned, self._spring)
 
     def solve(self, loads: Floats, roughly: bool = False) -> Floats:
         """The solutions for the coarse vectors `loads`, to a few digits if `roughly`."""
         solutions = self._solve_pinned(self._scatter.add(loads), roughly)
-        if self._floats:
-            # Add the responses to a uniform source and to a force at the pin, so that the mean is
-            # zero and the pin's own force is cancelled.
-            both = np.hstack([self._responses, solutions])
-            first = both[np.equal(self.holders.owned, 0)].sum(axis=0)
-            seen = self._ranks.sum([self._one[:, 0] @ both, first])
-            system = seen[:, :2] - np.diag([0, 1 / self._pin])
-            solutions -= self._responses @ np.linalg.solve(system, seen[:, 2:])
-        return self._scatter.gather(solutions)
+        return self._scatter.gather(self._mean_free(solutions) if self._mean_free else solutions)
 
     def upper(self) -> csr_array:
         """This rank's rows of the upper triangle."""
         upper = self.solver.upper() if self.solver else csr_array((0, self.holders.cuts[-1]))
-        if 0 in self.holders.owned:
-            upper.data[0] -= self._pin
+        _add_to_diagonal(upper, -self._spring)
         return upper
 
     def _solve_pinned(self, loads: Floats, roughly: bool = False) -> Floats:
@@ -130,3 +123,9 @@ class CoarseSystem:
     def _alone(self) -> AbstractContextManager[None]:
         """A block in which only rank 0 may fail, unless the solver is distributed."""
         return nullcontext() if self.is_distributed else self._ranks.together()
+
+
+def _add_to_diagonal(upper: csr_array, values: Floats) -> None:
+    """In an upper triangle, each row begins with its diagonal entry."""
+    (rows,) = np.nonzero(values)
+    upper.data[upper.indptr[rows]] += values[rows]
