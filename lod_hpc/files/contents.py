@@ -23,6 +23,7 @@ class Contents:
 
     Attributes:
         components: one array [z, y, x, *value axes], or the three scalar arrays kx, ky, kz.
+        names: the name of each component, if it was chosen among named arrays.
         edges: the cell edges per axis, x first, if the file has lengths.
         notices: what the user should know about how the file was read.
         lines: for text, the line of each cell [z, y, x].
@@ -47,6 +48,7 @@ class Contents:
     has_inactive: bool = False
     is_downward: bool = False
     length_unit: str | None = None
+    names: Sequence[str] = ()
 
     def set_edges(self, edges: Sequence[Floats]) -> None:
         """Set the cell edges, x first, and reverse each axis along which they decrease."""
@@ -89,7 +91,7 @@ def read_chosen(
     """Read the arrays that `choose` selects. Without `--field`, a notice names the others."""
     chosen = choose(names, field, file)
     arrays = {name: read(name) for name in dict.fromkeys(chosen)}
-    contents = Contents([arrays[name] for name in chosen])
+    contents = Contents([arrays[name] for name in chosen], names=chosen)
     if field is None and (others := [name for name in names if name not in chosen]):
         contents.notices.append(
             f"read {', '.join(arrays)}; --field chooses {', '.join(others[:30])}"

@@ -29,7 +29,7 @@ _IN_NEW_PROCESS = (
 
 
 def refuse_if_crashing(reader: Reader, path: Path, options: Options) -> None:
-    """Refuse the file if reading it kills a process. Other errors show in the real reading."""
+    """Refuse the file if reading it kills a process. Other errors are left to the caller."""
     if _may_fork():
         with warnings.catch_warnings(action="ignore"):
             child = os.fork()

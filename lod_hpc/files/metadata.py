@@ -6,13 +6,13 @@ others. A key that nobody foresaw therefore gives a notice, and never a silently
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from lod_hpc.fields.grid import Sliceable
-from lod_hpc.files.contents import Contents, without_unit
+from lod_hpc.files.contents import Contents, read_chosen, without_unit
 from lod_hpc.support.arrays import Floats
 
 # Keys that in any format describe the data without changing its values or lengths.
@@ -53,15 +53,20 @@ def note_sidecars(contents: Contents, path: Path) -> None:
     note_unapplied(contents, "files beside it", found)
 
 
-def note_small_arrays(
-    contents: Contents, shapes: Mapping[str, Sequence[int]], chosen: Sequence[str]
-) -> None:
-    """Name the numbers and vectors beside the `chosen` arrays, such as dx or the coordinates."""
-    cells = math.prod(shapes[chosen[0]])
-    small = [
-        key for key, shape in shapes.items() if max(shape, default=1) == math.prod(shape) < cells
-    ]
-    note_unapplied(contents, "arrays", [key for key in small if key not in chosen])
+def read_named_arrays(
+    shapes: Mapping[str, Sequence[int]],
+    field: str | None,
+    path: Path,
+    read: Callable[[str], Sliceable],
+) -> Contents:
+    """Read the chosen arrays of a container, and name the numbers and vectors beside them."""
+    sizes = {key: math.prod(shape) for key, shape in shapes.items()}
+    names = [key for key in shapes if sizes[key] > 1] or [key for key in shapes if shapes[key]]
+    contents = read_chosen(names, field, path, read)
+    contents.is_array, cells = True, sizes[contents.names[0]]
+    small = [key for key in shapes if max(shapes[key], default=1) == sizes[key] < cells]
+    note_unapplied(contents, "arrays", [key for key in small if key not in contents.names])
+    return contents
 
 
 def note_units(contents: Contents, units: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""The options of `read_field`, checked, whether they come as flag text or as Python values."""
+"""Parse and check the options of `read_field`, given as the text of flags or as Python values."""
 
 import itertools
 import math
@@ -24,9 +24,9 @@ PhaseTable = dict[tuple[float, float], float]
 
 @dataclass(frozen=True)
 class Options:
-    """What a reader may need to know. `shape` is x first, and `block` has slices by axis.
+    """The parsed options. `shape` is x first, and `block` has the slices of `--window`.
 
-    An image that `is_slice` is one of several, which must all be read in the same way.
+    `is_slice` is set for the images of a folder, which must all be read in the same way.
     """
 
     shape: tuple[int, ...] | None
@@ -94,7 +94,7 @@ def phase_of(phases: PhaseTable, label: float) -> float | None:
 
 
 def parse_floor(floor: str | float) -> float:
-    """A positive number."""
+    """The value of `--floor`, which must be positive."""
     number = _number(floor, "--floor")
     if number <= 0:
         raise InputError(f"--floor {floor} lifts nothing. Give a positive value.")

@@ -1,4 +1,4 @@
-"""`read_field`: from a path and options to a field, on one rank or many."""
+"""`read_field`, which reads a file of any format into a `GridField`, on one rank or many."""
 
 import os
 from collections.abc import Callable
@@ -90,11 +90,11 @@ def read_field(
 
     from mpi4py.util import pkl5  # Its messages may exceed 2 GB.
 
-    def keep_if_whole() -> GridField | None:
+    def keep_on_root() -> GridField | None:
         opened = parse_if_text() or open_binary()
         return RootGrid(opened) if opened.is_in_memory else None
 
-    first = None if comm.rank else _attempt(keep_if_whole if on_root else parse_if_text)
+    first = None if comm.rank else _attempt(keep_on_root if on_root else parse_if_text)
     sent = pkl5.Intracomm(comm).bcast(first)
     outcome = sent if comm.rank else first
     if outcome is None:
@@ -107,7 +107,7 @@ def read_field(
 
 
 def _attempt(action: Callable[[], GridField | None]) -> Any:
-    """The result of `action`, or its refusal, which the other ranks must hear of."""
+    """The result of `action`, or the InputError that it raises, to be sent to the other ranks."""
     try:
         return action()
     except InputError as error:
@@ -175,7 +175,7 @@ def _conversion(contents: Contents, options: Options, name: str) -> PhasesAndFlo
 
 
 def _apply_shape(contents: Contents, shape: tuple[int, ...], name: str) -> None:
-    """Fold vectors into the grid `shape`, or check that the file's own grid is that one."""
+    """Reshape a vector to the grid `shape`, or check that the file's own grid agrees with it."""
     stored = contents.components[0].shape
     long_axes = [count for count in stored if count > 1]
     wanted = [count for count in shape[::-1] if count > 1]

@@ -1,4 +1,4 @@
-"""The limits that turn an absurd file into a quick refusal. docs/files.md states them."""
+"""Size limits, by which an oversized file is refused early. docs/files.md states them."""
 
 import contextlib
 import math
@@ -12,6 +12,7 @@ MAX_CELLS = 4096**3
 MAX_UNPACKED_BYTES = 2**31
 # Asking the system for its memory is not worth the time below this.
 _SMALL_BYTES = 2**22
+_CURE = "If the size is right, store the values as a plain .npy file, which is read by window."
 
 
 def check_memory(byte_count: int, what: str) -> None:
@@ -19,25 +20,21 @@ def check_memory(byte_count: int, what: str) -> None:
     if byte_count > _SMALL_BYTES and byte_count > (allowed := free_memory() // 2):
         raise InputError(
             f"{what} needs {byte_count / 1e9:.3g} GB of memory, and the limit is half of what is "
-            f"free, {allowed / 1e9:.3g} GB. If that size is right, store the values as an "
-            "uncompressed .npy file, which is read by window."
+            f"free, {allowed / 1e9:.3g} GB. {_CURE}"
         )
 
 
 @contextlib.contextmanager
 def within_memory(name: object) -> Iterator[None]:
-    """Refuse a file that passed the estimates and ran out of memory all the same."""
+    """Turn a MemoryError into an InputError that names the file."""
     try:
         yield
     except MemoryError as error:
-        raise InputError(
-            f"{name} exceeds the limit on memory. If its size is right, store the values as an "
-            "uncompressed .npy file, which is read by window."
-        ) from error
+        raise InputError(f"{name} exceeds the limit on memory. {_CURE}") from error
 
 
 def check_cells(counts: Sequence[int], name: str) -> int:
-    """The number of cells of a grid that a file promises, if it is within the limit."""
+    """The number of cells of a grid with these `counts`. An empty or oversized one is refused."""
     cells = math.prod(int(count) for count in counts)
     if cells > MAX_CELLS or min(counts, default=1) < 1:
         raise InputError(

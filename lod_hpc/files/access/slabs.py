@@ -41,7 +41,7 @@ def length_of(source: Source) -> int:
 
 
 class SlabArray:
-    """An array that is unpacked in slabs or smaller blocks, of which the latest are kept."""
+    """An array that is decoded block by block on demand, with a cache of the recent blocks."""
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class SlabArray:
 
 
 def _pieces(cells: range, size: int) -> Iterator[tuple[int, slice, slice]]:
-    """Per block with some of `cells`: its number, and their slices in it and in `cells`."""
+    """Split `cells` by block. Yield its number, the slice of the block and that of `cells`."""
     done = 0
     while done < len(cells):
         block, start = divmod(cells[done], size)

@@ -10,7 +10,7 @@ import numpy as np
 from lod_hpc.errors import InputError
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.metadata import axis_of, decode_values, note_unapplied, note_units
-from lod_hpc.files.tables.coordinates import edges_around
+from lod_hpc.files.tables.coordinates import set_centres
 
 _KNOWN = (
     r"scale_factor|add_offset|_FillValue|missing_value|actual_range|units?|grid_mapping|axistags"
@@ -67,16 +67,12 @@ def _set_coordinates(
     pairs = list(zip(scales, counts, strict=True))
     if not given or any(n > 1 and getattr(s, "shape", None) != (n,) for s, n in pairs):
         return [f"the coordinates {scale.name}" for scale in given]
-    edges = []
-    for scale, count in pairs:
-        centres = np.zeros(1) if scale is None else scale[:count].astype(float)
-        if count > 1 and abs(np.sign(np.diff(centres)).sum()) != count - 1:
-            raise InputError(f"the coordinates {scale.name} in {name} are not in order. Sort them.")
-        along, is_even = edges_around(centres)
-        if not is_even:
-            contents.notices.append(f"{scale.name} is unevenly spaced; cells meet halfway between")
-        edges.append(along)
-    contents.set_edges(edges)
+    centres = [np.zeros(1) if scale is None else scale[:n].astype(float) for scale, n in pairs]
+    if any(abs(np.sign(np.diff(along)).sum()) != len(along) - 1 for along in centres):
+        raise InputError(
+            f"the coordinates of {dataset.name} in {name} are not in order. Sort them."
+        )
+    set_centres(contents, centres)
     note_units(contents, (_text(scale.attrs.get("units", "")) for scale in given if len(scale) > 1))
     unapplied = ("bounds", "scale_factor", "add_offset")
     return [f"{key} of {scale.name}" for scale in given for key in unapplied if key in scale.attrs]

@@ -15,8 +15,8 @@ from lod_hpc.files.access.limits import check_cells, check_memory
 from lod_hpc.files.access.opening import Source, reading, unpacked
 from lod_hpc.files.access.slabs import SlabArray
 from lod_hpc.files.arrays.attributes import apply_attributes, axis_order
-from lod_hpc.files.contents import Contents, choose, read_chosen
-from lod_hpc.files.metadata import note_small_arrays
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.metadata import read_named_arrays
 from lod_hpc.files.options import Options
 
 # Enough that opening the file costs less than reading the block.
@@ -41,8 +41,6 @@ def read(path: Path, options: Options, *, matlab: bool = False) -> Contents:
     with _opened(source, str(path)) as file:
         file.visititems(collect)
         shapes = {key: item.shape or () for key, item in datasets.items()}
-        names = [key for key, shape in shapes.items() if math.prod(shape) > 1]
-        names = names or [key for key, shape in shapes.items() if shape]
 
         def open_dataset(key: str) -> _Dataset:
             dataset = datasets[key]
@@ -50,11 +48,8 @@ def read(path: Path, options: Options, *, matlab: bool = False) -> Contents:
             order = stored[::-1] if matlab else axis_order(dataset) or stored
             return _Dataset(source, dataset, str(path), order)
 
-        contents = read_chosen(names, options.field, path, open_dataset)
-        chosen = choose(names, options.field, path)
-        note_small_arrays(contents, shapes, chosen)
-        contents.is_array = True
-        apply_attributes(contents, [datasets[key] for key in chosen], str(path))
+        contents = read_named_arrays(shapes, options.field, path, open_dataset)
+        apply_attributes(contents, [datasets[key] for key in contents.names], str(path))
     return contents
 
 

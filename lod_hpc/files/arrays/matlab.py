@@ -7,8 +7,8 @@ from lod_hpc.fields.grid import Sliceable, check_real
 from lod_hpc.files.access.limits import check_memory
 from lod_hpc.files.access.opening import first_bytes, reading, stream_of, unpacked
 from lod_hpc.files.arrays import hdf5
-from lod_hpc.files.contents import Contents, choose, read_chosen
-from lod_hpc.files.metadata import note_small_arrays
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.metadata import read_named_arrays
 from lod_hpc.files.options import Options
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
@@ -26,17 +26,12 @@ def read(path: Path, options: Options) -> Contents:
     with reading(path, ".mat file"), stream_of(unpacked(path)) as stream:
         listed = scipy.io.whosmat(stream)
         shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC_CLASSES)}
-        sizes = {name: math.prod(shape) for name, shape in shapes.items()}
 
         def load(name: str) -> Sliceable:
-            check_memory(8 * sizes[name], f"unpacking {path}")
+            check_memory(8 * math.prod(shapes[name]), f"unpacking {path}")
             values = scipy.io.loadmat(stream, variable_names=[name])[name]
             check_real(values.dtype, f"{name} in {path}")
             # A sparse logical matrix is listed like a dense one.
             return values.toarray() if hasattr(values, "toarray") else values
 
-        names = [name for name, size in sizes.items() if size > 1] or list(sizes)
-        contents = read_chosen(names, options.field, path, load)
-    note_small_arrays(contents, shapes, choose(names, options.field, path))
-    contents.is_array = True
-    return contents
+        return read_named_arrays(shapes, options.field, path, load)

@@ -16,7 +16,7 @@ from lod_hpc.files.options import Options
 
 
 class Header(NamedTuple):
-    """What precedes the values, and its `length` in bytes."""
+    """The header of a .npy file, and its `length` in bytes."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -29,7 +29,7 @@ class Header(NamedTuple):
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Map the array."""
+    """Memory-map the array."""
     choose(["values"], options.field, path)
     source = unpacked(path)
     with reading(path, ".npy file"), stream_of(source) as stream:

@@ -16,8 +16,8 @@ from lod_hpc.files.access.limits import check_memory
 from lod_hpc.files.access.opening import Source, reading, stream_of, unpacked
 from lod_hpc.files.access.slabs import SlabArray
 from lod_hpc.files.arrays.npy import Header, read_header
-from lod_hpc.files.contents import Contents, choose, read_chosen
-from lod_hpc.files.metadata import note_small_arrays
+from lod_hpc.files.contents import Contents
+from lod_hpc.files.metadata import read_named_arrays
 from lod_hpc.files.options import Options
 
 SLAB_BYTES = 2**22
@@ -35,16 +35,12 @@ def read(path: Path, options: Options) -> Contents:
             for member in archive.infolist()
             if member.filename.endswith(".npy")
         }
-        contents = read_chosen(
-            list(members),
-            options.field,
-            path,
-            lambda key: _open_member(source, archive, members[key], f"{key} in {path}"),
-        )
         shapes = {key: read_header(archive.open(m), str(path)).shape for key, m in members.items()}
-    note_small_arrays(contents, shapes, choose(list(members), options.field, path))
-    contents.is_array = True
-    return contents
+
+        def open_member(key: str) -> Sliceable:
+            return _open_member(source, archive, members[key], f"{key} in {path}")
+
+        return read_named_arrays(shapes, options.field, path, open_member)
 
 
 def _open_member(

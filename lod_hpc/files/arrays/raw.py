@@ -12,7 +12,7 @@ from lod_hpc.support.arrays import describe_shape
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Map the file, which must be exactly as long as `--shape` and `--dtype` say."""
+    """Memory-map the file, which must be exactly as long as `--shape` and `--dtype` say."""
     if options.shape is None or options.dtype is None:
         raise InputError(
             f"{path} is raw bytes, which carry no grid or type. Give both --shape and --dtype."

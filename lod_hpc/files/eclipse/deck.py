@@ -24,7 +24,7 @@ class Deck:
         pinches: the items of PINCH and its variants, by keyword.
         units: the unit system, or None for a grid file that is part of no deck.
         grid_unit: the unit of length that GRIDUNIT names.
-        notices: what was passed over.
+        notices: what the user should know about how the deck was read.
     """
 
     def __init__(self, text: str, path: Path, options: Options) -> None:
@@ -50,7 +50,7 @@ class Deck:
                 self._apply(keyword, scanner)
 
     def _next_keyword(self, scanner: Scanner) -> str | None:
-        """In the grid's sections every keyword counts. Elsewhere all but a few are passed over."""
+        """The next keyword in GRID and EDIT, or the next relevant one in other sections."""
         if self._section in keywords.GRID_SECTIONS:
             return scanner.keyword()
         if self._section == "RUNSPEC":
@@ -88,7 +88,7 @@ class Deck:
             if [*scanner.record(keyword), None, None][1] not in (None, "0"):
                 self._default_regions = "MULTNUM"
         elif keyword == "CARFIN":
-            self._pass_local_grid(scanner)
+            self._skip_local_grid(scanner)
         elif keyword in keywords.PINCHES:
             self.pinches[keyword] = [] if keyword == "PINCHOUT" else scanner.record(keyword)
         elif keyword in keywords.IRRELEVANT_WITH_RECORD:
@@ -104,8 +104,8 @@ class Deck:
             raise InputError(f"{place}: GRIDUNIT is {written}. Give METRES, FEET or CM, and once.")
         self.grid_unit = unit
 
-    def _pass_local_grid(self, scanner: Scanner) -> None:
-        """A local grid with no properties of its own inherits them, and so changes nothing."""
+    def _skip_local_grid(self, scanner: Scanner) -> None:
+        """Skip a local grid refinement, or refuse it if it has properties of its own."""
         place = scanner.place()
         scanner.record("CARFIN")
         while (keyword := scanner.keyword()) != "ENDFIN":

@@ -26,7 +26,7 @@ CELL_ARRAYS = (
 )
 OTHER_ARRAYS = _names("DXV DYV DZV DEPTHZ COORD ZCORN")
 BOX_OPERATIONS = _names("EQUALS COPY MULTIPLY ADD MINVALUE MAXVALUE OPERATE")
-# Each does in a region what its counterpart does in a box.
+# The operations on a region, each with the equivalent operation on a box.
 REGION_OPERATIONS = {
     "EQUALREG": "EQUALS",
     "COPYREG": "COPY",
@@ -36,7 +36,7 @@ REGION_OPERATIONS = {
 }
 OPERATIONS = BOX_OPERATIONS.union(REGION_OPERATIONS)
 
-# These leave a steady single-phase problem on a rectilinear grid as it is.
+# These have no effect on a steady single-phase problem on a rectilinear grid.
 IRRELEVANT_ALONE = _names(
     "ECHO NOECHO WARN NOWARN INIT NEWTRAN OLDTRAN OLDTRANR NOGGF NONNC DUMPFLUX RPTISOL "
     "OIL WATER GAS DISGAS VAPOIL UNIFIN UNIFOUT FMTIN FMTOUT NOSIM"
@@ -74,7 +74,7 @@ _REFUSED_BY_EFFECT = {
 }
 REFUSED = {name: effect for effect, names in _REFUSED_BY_EFFECT.items() for name in names.split()}
 
-# All that matters in the sections that follow the grid's.
+# The only keywords that are looked for in the sections after GRID and EDIT.
 AFTER_GRID = (
     _names("INCLUDE END ENDINC SKIP MULTFLT MULTREGT TRANX TRANY TRANZ")
     | GRID_SECTIONS
@@ -82,7 +82,7 @@ AFTER_GRID = (
     | MULTIPLIERS
     | frozenset(PERMEABILITIES)
 )
-# All that matters in RUNSPEC. Aquifers and the like show again in the grid section.
+# The only keywords that are looked for in RUNSPEC.
 SIGNIFICANT = (
     AFTER_GRID
     | CELL_ARRAYS

@@ -34,7 +34,7 @@ Cells = tuple[slice, ...] | Flags
 
 
 class Operations:
-    """The records of one keyword. One that gives no box takes that of the record before it."""
+    """Applies the records of one keyword. A record without a box uses the previous one's."""
 
     def __init__(self, keyword: str, grid: Properties, default_regions: str) -> None:
         self._keyword, self._grid, self._default_regions = keyword, grid, default_regions

@@ -48,7 +48,7 @@ def read(text: str, path: Path, options: Options) -> Contents:
     unapplied = set(deck.pinches) if causes else set()
     if options.field is None and edges is not None and unapplied - {"PINCHXY"}:
         kx, ky, kz = components * (3 // len(components))
-        by_volume = _only_small(causes, inactive)
+        by_volume = _removed_by_minpv(causes, inactive)
         components = [kx, ky, _pinched(deck, kz, stored[-1], by_volume, np.diff(edges[2]))]
         unapplied &= {"PINCHXY"}
     if options.field is not None and not is_geometry:
@@ -66,13 +66,13 @@ def read(text: str, path: Path, options: Options) -> Contents:
     return contents
 
 
-def _only_small(causes: list[tuple[Flags, str]], inactive: Flags) -> Flags:
+def _removed_by_minpv(causes: list[tuple[Flags, str]], inactive: Flags) -> Flags:
     """The cells that are inactive only because their pore volume is below a minimum."""
     others = [cells for cells, cause in causes if not cause.split()[-1].startswith("MIN")]
     return inactive & ~np.any(others, axis=0)
 
 
-def _pinched(deck: Deck, kz: Floats, stored: Floats, is_small: Flags, dz: Floats) -> Floats:
+def _pinched(deck: Deck, kz: Floats, stored: Floats, is_removed: Flags, dz: Floats) -> Floats:
     """`kz`, which is NaN in inactive cells, with a value in those that PINCH bridges.
 
     These are the cells between two active ones that are thinner than its threshold or, unless it
@@ -84,7 +84,7 @@ def _pinched(deck: Deck, kz: Floats, stored: Floats, is_small: Flags, dz: Floats
         raise InputError("PINCH takes numbers as its first and third items. Correct it.")
     dz = dz[:, None, None]
     is_thin = dz <= number_of(threshold or "0.001")
-    is_gap = is_small & ((gap or "GAP").upper() == "GAP") & (dz <= number_of(widest or "1e20"))
+    is_gap = is_removed & ((gap or "GAP").upper() == "GAP") & (dz <= number_of(widest or "1e20"))
     is_open = np.isnan(kz) & (is_thin | is_gap)
     above, below = kz.copy(), kz.copy()
     for k in range(1, len(kz)):
@@ -111,7 +111,7 @@ def _in_deck_units(edges: list[Floats] | None, deck: Deck) -> list[Floats] | Non
 def _with_net_to_gross(
     grid: Properties, components: list[Floats], inactive: Flags, notices: list[str]
 ) -> list[Floats]:
-    """Only the net thickness carries horizontal flow, as in Eclipse's transmissibilities."""
+    """Multiply kx and ky by the net-to-gross ratio NTG, as Eclipse's transmissibilities do."""
     if absent := [name for name in keywords.PERMEABILITIES if name not in grid.arrays]:
         notices.append(f"PERMX stands in for the missing {' and '.join(absent)}")
     if "NTG" not in grid.arrays or (grid.complete("NTG", inactive) == 1).all():
@@ -131,7 +131,7 @@ def _refuse_multipliers(grid: Properties) -> None:
 
 
 def _pore_volumes(deck: Deck, grid: Properties, edges: list[Floats] | None, cause: str) -> Floats:
-    """PORV where it is given, and elsewhere what follows from the porosity."""
+    """PORV where it is given, and elsewhere the cell volume * PORO * NTG * MULTPV."""
     arrays = grid.arrays
     volumes = arrays.get("PORV", np.array(np.nan))
     if not np.isnan(volumes).any():

@@ -105,7 +105,7 @@ class Properties:
         return values
 
     def writable(self, keyword: str, place: str) -> Floats:
-        """The array that is about to be changed at `place`, which starts at its default."""
+        """The array `keyword`, created with its default if it is new, for a change at `place`."""
         if keyword not in self.arrays:
             check_memory(8 * math.prod(self.counts), f"{place}: {keyword}")
             default = 1.0 if keyword in keywords.FACTORS else np.nan

@@ -37,7 +37,7 @@ def recognise(text: str, is_likely: bool) -> bool:
 
 
 class Scanner:
-    """A position in the text of one file."""
+    """Reads the text of one file from the start, keyword by keyword."""
 
     def __init__(self, text: str, name: str) -> None:
         self.name = name
@@ -74,7 +74,7 @@ class Scanner:
         return match[0].upper()
 
     def find(self, wanted: Set[str], *, alone: bool = False) -> str | None:
-        """Skip to the next line that starts with one of `wanted`, or holds nothing else."""
+        """Skip to the next line that starts with one of `wanted`; if `alone`, with nothing else."""
         for match in _WORD_STARTING_LINE.finditer(self._text, self._position):
             if match[1].upper() in wanted and (
                 not alone or _LINE_END.match(self._text, match.end())
@@ -155,7 +155,7 @@ class Scanner:
         return not before.strip() and _LINE_END.match(self._text, match.end()) is not None
 
     def _skip_blanks(self) -> str:
-        """Move to the next character that counts, and return it."""
+        """Skip white space and comments, and return the next character."""
         if match := _SKIP_BLANKS.match(self._text, self._position):
             self._position = match.end()
         return self._text[self._position : self._position + 1]
@@ -195,7 +195,7 @@ class Scanner:
 
 
 def _values_and_counts(block: str, name: str, first_line: int) -> tuple[Floats, Floats | None]:
-    """The values in `N*value` notation, and how often each stands if any has a count."""
+    """The values of a block in `N*value` notation, and their repeat counts if it has any."""
     if "*" not in block:
         return parse_numbers(block, name, first_line)[0], None
     # With its star blanked, a count is parsed as one more number, and is then picked out.

@@ -11,9 +11,7 @@ from lod_hpc.files.geostatistics import rasters, sgems
 from lod_hpc.files.metadata import decode_values
 from lod_hpc.files.options import Options
 from lod_hpc.files.tables.columns import read_columns
-from lod_hpc.files.tables.coordinates import (
-    coordinate_columns,
-)
+from lod_hpc.files.tables.coordinates import coordinate_columns
 from lod_hpc.files.tables.header import note_header_text
 from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.files.tables.rows import ascii_punctuation, parse_body
@@ -81,7 +79,7 @@ def _words(line: str) -> list[str]:
 
 
 def _find_header(text: str) -> _Header | None:
-    """The first line with a count that exactly as many names follow, and then numbers."""
+    """Find the first line with a count n that is followed by n names and then by numbers."""
     filled = re.finditer(r"(?m)^[ \t,;]*+[^\n].*", text)
     lines = list(itertools.islice(filled, _MAX_TITLE_LINES + _MAX_VARIABLES))
 
@@ -109,7 +107,7 @@ def _find_header(text: str) -> _Header | None:
 
 
 def _grid_of(header: _Header) -> _Grid | None:
-    """The grid in any of the three places where programs put it."""
+    """The grid that the line with the count of variables or the title gives, if any."""
     # GSLIB's simulations: nvar nx ny nz [xmn ymn zmn xsiz ysiz zsiz], with the first cell's centre.
     counts, numbers = _counts_and_numbers(header.count_line[1:])
     if len(counts) == 3 and len(numbers) >= 6:

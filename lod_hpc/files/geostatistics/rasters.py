@@ -1,4 +1,4 @@
-"""Text grids whose header is a key and a value a line: ESRI's ASCII grids and geone's images."""
+"""ESRI's ASCII grids and geone's text images, whose headers have one key and value per line."""
 
 import math
 import re
@@ -38,7 +38,7 @@ _FOR_NAN = -9e99
 
 
 class _Header:
-    """The values by key, in lower case, and the offset at which the last of them ends."""
+    """A header's `values` by lower-case key, and the offset of its `end` in the text."""
 
     def __init__(self, line: re.Pattern[str], text: str, name: str) -> None:
         found = list(line.finditer(text[:_HEADER_CHARACTERS]))

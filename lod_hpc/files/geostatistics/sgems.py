@@ -20,7 +20,7 @@ NO_DATA = -9966699
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Map the one property, the one named by `--field`, or kx, ky and kz."""
+    """Read the only property, the one named by `--field`, or kx, ky and kz."""
     name, source = str(path), unpacked(path)
     with reading(path, "SGeMS file"), stream_of(source) as stream:
 

@@ -1,4 +1,4 @@
-"""From an image's palette or colour channels to one number a pixel."""
+"""Reduce an image's palette or colour channels to one number per pixel."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def channel_of(field: str | None, name: str) -> int | None:
 
 
 def grey_of(pixels: NDArray[Any], channel: int | None, name: str) -> NDArray[Any]:
-    """[row, column] of pixels [row, column, sample] in grey or RGB, with or without alpha."""
+    """The grey level or the `channel` of pixels [row, column, sample], which may have alpha."""
     if pixels.shape[-1] in (2, 4):
         if (pixels[..., -1] != pixels[0, 0, -1]).any():
             raise InputError(

@@ -4,10 +4,8 @@ import io
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lod_hpc.errors import InputError
 from lod_hpc.files.access.limits import check_memory
@@ -20,18 +18,21 @@ from lod_hpc.files.voxels import set_lengths
 
 # The bit depth and the colour type, in the header chunk that every PNG file starts with.
 _PIXEL_FORMAT = struct.Struct("24xBB")
-_GREY, _GREY_AND_ALPHA = 0, 4
+_GREY = 0
 _KNOWN = r"IHDR|PLTE|IDAT|IEND|pHYs|gAMA|cHRM|sRGB|iCCP|bKGD|sBIT|hIST|tIME|tEXt|zTXt|iTXt|XML:.*"
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Unpack the image, which is one compressed stream and so has no windows."""
+    """Decode the whole image, since PNG cannot be read in parts."""
     name = str(path)
     channel = channel_of(options.field, name)
     data = read_bytes(path)
     notices: list[str] = []
     with reading(path, "PNG image"):
-        image = _open(data)
+        # `Image.open` would apply Pillow's own size limit, which real scans exceed.
+        from PIL.PngImagePlugin import PngImageFile
+
+        image = PngImageFile(io.BytesIO(data))
         depth, colour_type = _PIXEL_FORMAT.unpack_from(data)
         width, height = image.size
         # Pillow's copy of the samples, NumPy's, and the result.
@@ -40,12 +41,14 @@ def read(path: Path, options: Options) -> Contents:
         if getattr(image, "n_frames", 1) > 1:
             raise InputError(f"{name} is animated. Save a volume as a TIFF file with pages.")
         if depth == 16 and colour_type != _GREY:
-            pixels = _deep_samples(data, colour_type)
+            from imagecodecs import png_decode  # Pillow would keep only the high bytes.
+
+            pixels = png_decode(data)
         else:
             pixels = np.atleast_3d(np.asarray(image))
         values = grey_of(pixels, channel, name)
         if image.mode == "P":
-            palette = np.reshape(image.getpalette(), (-1, 3)).astype(np.uint8)
+            palette = np.reshape(image.getpalette() or [], (-1, 3)).astype(np.uint8)
             used = np.arange(len(palette)) if options.is_slice else np.unique(values)
             levels, notices = palette_levels(palette, used, channel)
             values = levels[values]
@@ -68,23 +71,3 @@ def _chunk_names(data: bytes) -> Iterator[str]:
         length, name = struct.unpack_from(">I4s", data, start)
         yield name.decode("latin-1")
         start += 12 + length
-
-
-def _open(data: bytes) -> Any:
-    # `Image.open` would apply Pillow's own size limit, which real scans exceed.
-    from PIL.PngImagePlugin import PngImageFile
-
-    return PngImageFile(io.BytesIO(data))
-
-
-def _deep_samples(data: bytes, colour_type: int) -> NDArray[Any]:
-    """16-bit pixels of several samples, of which Pillow would keep only the high bytes."""
-
-    def unpack(layout: str) -> NDArray[Any]:
-        image = _open(data)
-        image.tile = [tile._replace(args=layout.format(mode=image.mode)) for tile in image.tile]
-        return np.asarray(image)
-
-    if colour_type == _GREY_AND_ALPHA:
-        return unpack("RGBA").view(">u2")
-    return unpack("{mode};16B").astype(np.uint16) << 8 | unpack("{mode};16L")

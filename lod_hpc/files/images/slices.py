@@ -29,7 +29,7 @@ def is_several_files(path: Path) -> bool:
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Open the first image, and the others when a window first touches them."""
+    """Read the first image now, and each of the others when it is first needed."""
     options = dataclasses.replace(options, is_slice=True)
     files = _listed(path)
 

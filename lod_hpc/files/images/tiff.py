@@ -26,7 +26,7 @@ _ZERO_IS_WHITE, _ZERO_IS_BLACK, _RGB, _PALETTE = range(4)
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Map plain pages, and unpack others when a window first touches them."""
+    """Memory-map uncompressed pages, and decode the others when they are first needed."""
     name, source = str(path), unpacked(path)
     with _reading_tiff(name):
         import tifffile
@@ -77,7 +77,7 @@ def _reading_tiff(name: str) -> Iterator[None]:
 
 
 class _Stack:
-    """Planes that are alike in size and type."""
+    """The slices of one volume, which must have the same size and type."""
 
     def __init__(self, planes: list[Plane], source: Source, name: str, channel: int | None) -> None:
         self._planes, self._source, self._name, self._channel = planes, source, name, channel
@@ -100,7 +100,7 @@ class _Stack:
             self.notices.append(f"PhotometricInterpretation stores white as 0; {meaning}")
 
     def values(self, is_slice: bool) -> Sliceable:
-        """[z, y, x], or [y, x] for one plane. Plain pages are mapped, and others read later."""
+        """The array [z, y, x], or [y, x] for one slice, which is read on demand."""
         values: Sliceable | None = self._mapped()
         if values is None:
             check_memory(3 * self._first.nbytes, f"unpacking one page of {self._name}")
@@ -141,7 +141,7 @@ class _Stack:
         return _path_of(page) if isinstance(self._source, Path) else self._source
 
     def _mapped(self) -> NDArray[Any] | None:
-        """[z, y, x] straight from the file, if the pages are plain grey and evenly spaced."""
+        """A memory map [z, y, x], if the pages are grey, uncompressed and at equal offsets."""
         first = self._first
         is_grey = first.samplesperpixel == 1 and first.photometric != _PALETTE
         pages = [plane.page for plane in self._planes]
@@ -171,7 +171,7 @@ class _Stack:
         self.notices += notices
 
     def _unpack(self, number: int) -> NDArray[Any]:
-        """One plane as [1, y, x]."""
+        """Decode one slice as an array [1, y, x]."""
         plane = self._planes[number]
         with _reading_tiff(self._name):
             samples = self._samples(plane)

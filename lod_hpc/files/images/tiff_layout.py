@@ -19,7 +19,7 @@ _MOST_LIKELY_CHANNELS = 4
 
 
 class Plane(NamedTuple):
-    """A slice: its page, its offset from that page's data in pages, and its sample if any."""
+    """A slice: its TIFF page, how many images lie between the two, and its channel if any."""
 
     page: Any
     shift: int
@@ -97,7 +97,7 @@ class Layout:
         return steps
 
     def _described(self, pages: list[Any]) -> tuple[list[tuple[str, int]], list[Any]] | None:
-        """The axes that run over the pages, and those pages, if metadata describes them."""
+        """The axes along which the pages are stacked, and the pages, if the metadata gives them."""
         series = [s for s in self._file.series if not _is_thumbnail(s.keyframe, self._first.size)]
         promised = (self._file.imagej_metadata or {}).get("images", 0)
         if not series or series[0].kind in ("generic", "uniform"):
@@ -125,7 +125,7 @@ class Layout:
         return [("R", len(series)), *layouts[0]], pages
 
     def _page_axes(self, series: Any) -> list[tuple[str, int]]:
-        """The leading axes of a series, which are those that its pages do not hold."""
+        """The axes of a series that run across its pages, each as a letter and a length."""
         axes = [axis for axis in zip(series.axes, series.shape, strict=True) if axis[1] > 1]
         while math.prod(count for _, count in axes) > series.size // series.keyframe.size:
             axes.pop()
@@ -154,7 +154,7 @@ class Layout:
         return 1
 
     def _are_slices(self, axis: tuple[str, int], field: str | None) -> bool:
-        """Whether a file's only axis is z in spite of its name."""
+        """Whether the file's only axis is z, although the metadata calls it something else."""
         # Unless it is told the axes, tifffile calls the slices of an ImageJ or OME file channels.
         is_misnamed = (
             (axis[0], field) == ("C", None)

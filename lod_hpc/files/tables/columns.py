@@ -6,12 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lod_hpc.files.contents import Contents, choose, read_chosen, share_equal
+from lod_hpc.files.contents import Contents, read_chosen, share_equal
 from lod_hpc.files.metadata import axis_of, note_unapplied, note_units
-from lod_hpc.files.tables.coordinates import (
-    coordinate_columns,
-    grid_from_points,
-)
+from lod_hpc.files.tables.coordinates import coordinate_columns, grid_from_points
 from lod_hpc.files.tables.rows import Rows
 from lod_hpc.support.arrays import Floats, describe_shape
 
@@ -53,7 +50,7 @@ def read_columns(
             contents.notices.append("each row is a cell along x; --shape folds them into a grid")
     contents.notices += notices + chosen.notices
     if contents.edges is None:
-        unread = [label for label in others if label not in choose(others, field, rows.name)]
+        unread = [label for label in others if label not in chosen.names]
         suspects = [
             label
             for label in unread

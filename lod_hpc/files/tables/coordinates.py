@@ -1,4 +1,4 @@
-"""Rows of coordinates and values, in any order, put onto the grid whose centres they are."""
+"""Build a grid from rows of cell-centre coordinates and values, which may come in any order."""
 
 import re
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ def coordinate_columns(names: Sequence[str]) -> tuple[dict[int, int], bool]:
 
 
 def looks_like_coordinates(points: Floats) -> bool:
-    """Whether the rows [row, axis] visit the points of a grid once each, give or take a few."""
+    """Whether the points [row, axis] are nearly all distinct and nearly fill a rectilinear grid."""
     counts = [len(np.unique(column)) for column in points.T]
     cells = np.prod(counts, dtype=float)
     if len(points) < 4 or cells > 1.25 * len(points) or sum(count > 1 for count in counts) < 2:
@@ -80,15 +80,19 @@ def grid_from_points(
         )
     arrays = share_equal([column[order].reshape(counts[::-1]) for column in columns])
     contents = Contents(arrays, lines=lines[order].reshape(counts[::-1]))
-    spaced = [edges_around(axis) for axis in centres]
-    for letter, (_, is_even) in zip(AXES, spaced, strict=False):
-        if not is_even and not are_lengths:
-            raise InputError(f"{name}: the cell indices along {letter} have a gap. Add its rows.")
-        if not is_even:
-            contents.notices.append(f"{letter} is unevenly spaced; cells meet halfway between")
     if are_lengths:
-        contents.edges = [edges for edges, _ in spaced]
+        set_centres(contents, centres)
+    elif gaps := [a for a, along in zip(AXES, centres, strict=False) if not edges_around(along)[1]]:
+        raise InputError(f"{name}: the cell indices along {gaps[0]} have a gap. Add its rows.")
     return contents
+
+
+def set_centres(contents: Contents, centres: Sequence[Floats]) -> None:
+    """Set the cell edges halfway between the `centres` of each axis, x first."""
+    edges, are_even = zip(*map(edges_around, centres), strict=True)
+    for letter in (a for a, is_even in zip(AXES, are_even, strict=False) if not is_even):
+        contents.notices.append(f"{letter} is unevenly spaced; cells meet halfway between")
+    contents.set_edges(edges)
 
 
 def _distinct(column: Floats) -> tuple[Floats, Integers]:
@@ -100,7 +104,7 @@ def _distinct(column: Floats) -> tuple[Floats, Integers]:
 
 
 def edges_around(centres: Floats) -> tuple[Floats, bool]:
-    """The edges of the cells, and whether they are evenly spaced."""
+    """The cell edges halfway between these centres, and whether the spacing is uniform."""
     if len(centres) == 1:
         return centres + np.array([-0.5, 0.5]), True
     even = np.linspace(centres[0], centres[-1], len(centres))

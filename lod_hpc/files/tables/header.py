@@ -15,7 +15,7 @@ from lod_hpc.files.tables.rows import COMMENT, split_cells
 
 _MAX_HEADER_LINES = 1000
 # Also a mistyped or missing number, whose row must be refused and not skipped as a title.
-_MEANT_AS_NUMBER = re.compile(r"[-+]?[.,]?\d[-+.,\d '’ed]*|[-+]?(nan|inf)|n/?a|null|#.*", re.I)
+_NUMBER_LIKE = re.compile(r"[-+]?[.,]?\d[-+.,\d '’ed]*|[-+]?(nan|inf)|n/?a|null|#.*", re.I)
 # A word that describes a grid, with a number behind it.
 _GRID_KEY = re.compile(
     r"(?<![a-z])(n_?[xyzijk]|n?_?(rows|cols|columns)|n(row|col|lay)\w{0,9}|dim(s|ension)?s?|dimsize"
@@ -30,7 +30,7 @@ _METADATA_KEY = re.compile(
     r"|(missing|fill|undefined).?(value)?|(cell|voxel|pixel)[ _]?size|d[xyz])[^\w\n]{1,6}-?\.?\d",
     re.I,
 )
-_COUNTED = list(itertools.product(("V", "Var", "col", "col_", "Column", "column_"), (0, 1)))
+_DEFAULT_NAMES = list(itertools.product(("V", "Var", "col", "col_", "Column", "column_"), (0, 1)))
 _UNIT = re.compile(r"[(\[].*[)\]]|-|%|[cmkµu]?m[2²]?|ft|mD|darcy|frac\w*|v/v|m/[sd]", re.I)
 
 
@@ -57,14 +57,14 @@ def find_numbers(text: str, name: str, separator: str | None) -> tuple[int, int,
         if not above:
             return line.number, line.offset, []
         # Rows of the table's width that are half numbers are data with a mistake in them.
-        while above and _is_faulty_data(above[-1], line):
+        while above and _is_malformed_row(above[-1], line):
             line = above.pop()
         if len(above) > 1 and _are_units(above[-1].cells, above[-2].cells):
             above.pop()
         return line.number, line.offset, _names_in(above[-1], len(line.cells)) if above else []
     for line in above:
         if not line.is_comment and _numbers_in(line.cells) > 1:
-            word = next(cell for cell in line.cells if not _MEANT_AS_NUMBER.fullmatch(cell))
+            word = next(cell for cell in line.cells if not _NUMBER_LIKE.fullmatch(cell))
             raise InputError(
                 f"{name}, line {line.number}: {word[:40]!r} is not a number. Remove it, or name "
                 "the columns in a header such as x,y,value,note."
@@ -91,10 +91,10 @@ def note_header_text(contents: Contents, above: str) -> None:
 
 
 def names_quantities(cells: list[str]) -> bool:
-    """Whether a header names its columns, and does not just count them as programs do."""
+    """Whether a header has real names, as opposed to default ones such as A, B or V1, V2."""
     counting = [
         list(string.ascii_uppercase[: len(cells)]),
-        *([f"{stem}{start + i}" for i in range(len(cells))] for stem, start in _COUNTED),
+        *([f"{stem}{start + i}" for i in range(len(cells))] for stem, start in _DEFAULT_NAMES),
     ]
     return cells not in counting and 2 * _numbers_in(cells) < len(cells)
 
@@ -112,7 +112,7 @@ def without_text_columns(
     if _numbers_in(first) == len(header):
         return body, header
     rows = [split_cells(line, separator) for line in body.split("\n")]
-    numeric = {i for row in rows for i, cell in enumerate(row) if _MEANT_AS_NUMBER.fullmatch(cell)}
+    numeric = {i for row in rows for i, cell in enumerate(row) if _NUMBER_LIKE.fullmatch(cell)}
     dropped = set(range(len(header))) - numeric
     kept = [cell for index, cell in enumerate(header) if index not in dropped]
     if len(kept) <= len(coordinate_columns(header)[0]):
@@ -141,7 +141,7 @@ def _lines_of(text: str, separator: str | None) -> Iterator[_Line]:
 
 
 def _numbers_in(cells: list[str]) -> int:
-    return sum(_MEANT_AS_NUMBER.fullmatch(cell) is not None for cell in cells)
+    return sum(_NUMBER_LIKE.fullmatch(cell) is not None for cell in cells)
 
 
 def _names_in(line: _Line, width: int) -> list[str]:
@@ -159,7 +159,7 @@ def _is_numbering(cells: list[str]) -> bool:
     return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def _is_faulty_data(line: _Line, below: _Line) -> bool:
+def _is_malformed_row(line: _Line, below: _Line) -> bool:
     if line.is_comment or (_is_numbering(line.cells) and below.cells[0] in ("0", "1")):
         return False
     return len(line.cells) == len(below.cells) <= 2 * _numbers_in(line.cells)

@@ -1,4 +1,4 @@
-"""Numbers in text, parsed at the speed of NumPy and with the line of whatever is wrong."""
+"""Parse numbers in text with NumPy, and report the line of a malformed one."""
 
 import re
 import warnings

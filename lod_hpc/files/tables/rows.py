@@ -58,12 +58,12 @@ class Rows:
 
 
 def ascii_punctuation(text: str) -> str:
-    """The text without a word processor's spaces and minus signs."""
+    """Replace typographic spaces and minus signs by their ASCII forms."""
     return text if text.isascii() else text.translate(_TYPOGRAPHY)
 
 
 def find_separator(text: str) -> str | None:
-    """What separates the cells in the last rows of numbers. None stands for white space."""
+    """Detect the column separator from the last rows. None stands for white space."""
     lines = [line.strip() for line in text[-_SAMPLE_CHARACTERS:].split("\n")]
     numeric = [line for line in lines if re.fullmatch(r"""[-+.,;|\deEdD\s"'’]+""", line)]
     sample = [line for line in numeric if re.search(r"\d", line)][-50:] or lines

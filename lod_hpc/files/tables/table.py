@@ -11,10 +11,7 @@ from lod_hpc.fields.grid import COMPONENT_NAMES
 from lod_hpc.files.contents import Contents, choose, component_axis, share_equal
 from lod_hpc.files.options import Options
 from lod_hpc.files.tables.columns import read_columns
-from lod_hpc.files.tables.coordinates import (
-    coordinate_columns,
-    looks_like_coordinates,
-)
+from lod_hpc.files.tables.coordinates import coordinate_columns, looks_like_coordinates
 from lod_hpc.files.tables.header import (
     describes_grid,
     find_numbers,
@@ -36,7 +33,7 @@ from lod_hpc.support.choices import AXES
 
 
 def read(text: str, name: str, options: Options) -> Contents:
-    """Read a table in whichever of the layouts it has."""
+    """Detect the separator, the header and the layout of a table, and read it."""
     text = ascii_punctuation(text)
     separator = find_separator(text)
     first_line, offset, header = find_numbers(text, name, separator)

@@ -10,13 +10,7 @@ from lod_hpc.files.access.opening import as_utf8, decode, reading, stream_of
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.metadata import note_unapplied
 from lod_hpc.files.options import Options
-from lod_hpc.files.volumes.data import (
-    data_file,
-    inflate_values,
-    map_values,
-    parse_values,
-    spatial_contents,
-)
+from lod_hpc.files.volumes import data
 from lod_hpc.files.voxels import set_lengths
 
 _META_TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
@@ -30,7 +24,7 @@ _KNOWN = (
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Map plain voxels, and unpack or parse others."""
+    """Read the header, and memory-map the voxels unless they are compressed or text."""
     name, source = str(path), as_utf8(path)
     header: dict[str, str] = {}
     unapplied: dict[str, str] = {}  # The keys as they are spelt, by their lower case.
@@ -61,16 +55,16 @@ def read(path: Path, options: Options) -> Contents:
         code = _META_TYPES[header["elementtype"].removeprefix("MET_").removesuffix("_ARRAY")]
         dtype = np.dtype(code).newbyteorder(">" if is_big else "<")
         if header["elementdatafile"].upper() != "LOCAL":
-            source, offset = data_file(path, header["elementdatafile"]), 0
+            source, offset = data.data_file(path, header["elementdatafile"]), 0
         skip = int(header.get("headersize", 0))
         if not is_set("binarydata", "t"):
-            values = parse_values(source, offset, shape, name)
+            values = data.parse_values(source, offset, shape, name)
         elif is_set("compresseddata"):
-            values = inflate_values(source, max(offset, skip), shape, dtype, name)
+            values = data.inflate_values(source, max(offset, skip), shape, dtype, name)
         else:
-            values = map_values(source, skip or offset, shape, dtype, name)
+            values = data.map_values(source, skip or offset, shape, dtype, name)
         kinds = ["channel", *("space" if axis < 3 else "time" for axis in range(len(counts)))]
-        contents = spatial_contents(values, kinds, options.field, name)
+        contents = data.spatial_contents(values, kinds, options.field, name)
         if steps := numbers("elementspacing", "elementsize"):
             # Each row is the direction of one axis.
             cosines = numbers("elementdirection", "transformmatrix", "orientation", "rotation")

@@ -15,13 +15,7 @@ from lod_hpc.files.access.slabs import length_of
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.metadata import note_unapplied
 from lod_hpc.files.options import Options
-from lod_hpc.files.volumes.data import (
-    data_file,
-    inflate_values,
-    map_values,
-    parse_values,
-    spatial_contents,
-)
+from lod_hpc.files.volumes import data
 from lod_hpc.files.voxels import in_one_unit, set_lengths
 
 _SPACE_KINDS = ("domain", "space", "???", "none")
@@ -33,7 +27,7 @@ _LENGTHS = r"|spacings|space(directions|origin)|axism(in|ax)s"
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Map plain voxels, and unpack or parse others."""
+    """Read the header, and memory-map the voxels unless they are compressed or text."""
     name, source = str(path), as_utf8(path)
     with reading(path, "NRRD file"):
         import nrrd
@@ -48,7 +42,7 @@ def read(path: Path, options: Options) -> Contents:
         shape, encoding = tuple(fields["sizes"][::-1].tolist()), fields["encoding"].lower()
         check_cells(shape[::-1], name)
         if "datafile" in fields:
-            source, offset = data_file(path, fields["datafile"]), 0
+            source, offset = data.data_file(path, fields["datafile"]), 0
         essentials = {key: fields[key] for key in ("type", "endian") if key in fields}
         essentials |= {"dimension": 1, "sizes": np.array([1]), "encoding": "raw"}
         with stream_of(source) as stream:
@@ -57,14 +51,14 @@ def read(path: Path, options: Options) -> Contents:
                 stream.readline()
             skip = fields.get("byteskip", 0)
             if encoding in ("ascii", "text", "txt"):
-                values = parse_values(source, stream.tell() + max(skip, 0), shape, name)
+                values = data.parse_values(source, stream.tell() + max(skip, 0), shape, name)
             else:
                 dtype = nrrd.read_data(essentials, io.BytesIO(bytes(8))).dtype
                 if encoding == "raw":
                     start = skip if skip < 0 else stream.tell() + skip
-                    values = map_values(source, start, shape, dtype, name)
+                    values = data.map_values(source, start, shape, dtype, name)
                 else:
-                    values = inflate_values(source, stream.tell(), shape, dtype, name, skip)
+                    values = data.inflate_values(source, stream.tell(), shape, dtype, name, skip)
         contents = _nrrd_contents(values, fields, options.field, name)
     note_unapplied(contents, "NRRD fields", fields, _KNOWN + _LENGTHS * bool(contents.edges))
     note_unapplied(
@@ -89,7 +83,7 @@ def _nrrd_contents(
     kinds = [
         "space" if a in axes else "time" if k == "time" else "channel" for a, k in enumerate(kinds)
     ]
-    contents = spatial_contents(values, kinds, field, name)
+    contents = data.spatial_contents(values, kinds, field, name)
     if has_step[axes].all():
         steps = steps[axes][..., :3]
         units = fields.get("spaceunits") or [fields.get("units", [""] * 9)[a] for a in axes]

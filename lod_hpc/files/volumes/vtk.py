@@ -48,7 +48,8 @@ def read(path: Path, options: Options) -> Contents:
         from vtkmodules.util.numpy_support import vtk_to_numpy
 
         # By name: the values, and whether they belong to points.
-        arrays, hidden = {}, {}
+        arrays = {}
+        hidden: dict[bool, Any] = {}
         for data, on_points in ((grid.GetCellData(), False), (grid.GetPointData(), True)):
             for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
                 key = array.GetName() or "values"
@@ -136,7 +137,7 @@ def _load(source: Source, name: str) -> Any:
 
 @contextlib.contextmanager
 def _refusing_errors() -> Iterator[None]:
-    """Raise what VTK only prints, after which it returns values that it never read."""
+    """Raise the errors that VTK only prints, since it then returns uninitialised values."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     usual, collector = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
