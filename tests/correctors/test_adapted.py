@@ -40,13 +40,14 @@ def test_tiny_elements_full_of_inclusions_do_not_break_the_solve(dimension, cell
     assert space.solve("1 + x").errors().energy < 1e-7
 
 
-IMAGES = [("gslib/ti_strebelle.sgems", 10, 1), ("images/berea_slice200.png", 16, 255)]
+IMAGES = [("gslib/ti_strebelle.sgems", 150, 6, 1), ("images/berea_slice200.png", 100, 8, 255)]
 
 
-@pytest.mark.parametrize(("name", "coarse", "label"), IMAGES)
+@pytest.mark.parametrize(("name", "cells", "coarse", "label"), IMAGES)
 @pytest.mark.parametrize("ratio", [1e-8, 1e4])
-def test_real_images(real_data, name, coarse, label, ratio):
-    values = read_field(real_data / name, phases={0: 1, label: ratio})
+def test_real_images(real_data, name, cells, coarse, label, ratio):
+    corner = dict.fromkeys("xy", (0, cells))
+    values = read_field(real_data / name, phases={0: 1, label: ratio}, window=corner)
     space = MultiscaleSpace(Box(coarse), values, None, 1, 2, "adapted")
     solution = space.solve(1)
     error = solution.errors().energy

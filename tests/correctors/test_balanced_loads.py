@@ -10,8 +10,6 @@ from lod_hpc import Box, MultiscaleSpace
 from lod_hpc.discretisation import discretise
 from lod_hpc.support.profile import Profile
 
-pytestmark = pytest.mark.filterwarnings("ignore::lod_hpc.LodWarning")
-
 
 def unbalanced(space):
     """The same space with the plain loads of revision 1."""

@@ -11,7 +11,7 @@ from lod_hpc.correctors import clusters
 def test_clusters_change_the_work_and_not_the_result(monkeypatch, method, sides):
     def build():
         space = MultiscaleSpace(
-            Box((9, 8)), rough((42, 47), 1e3), None, 1, 3, method, dirichlet_sides=sides
+            Box((9, 8), size=1), rough((42, 47), 1e3), None, 1, 3, method, dirichlet_sides=sides
         )
         return space.solve("x", wells={(0.5, 0.5): 1}), space.statistics()["flops"]["patches"]
 

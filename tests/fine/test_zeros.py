@@ -10,7 +10,7 @@ from problems import rough
 from scipy.linalg import null_space
 from scipy.ndimage import gaussian_filter
 
-from lod_hpc import Box, InputError, MultiscaleSpace, solve_to_tolerance
+from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace, solve_to_tolerance
 from lod_hpc.fine import solver
 
 DROP = {"xmin": 1, "xmax": 0}
@@ -67,7 +67,8 @@ def test_the_estimate_covers_the_floor(oversampling):
     values[2, 15:] = 1e11  # which leaves little room for a floor
     solution = space_of(values, oversampling=oversampling).solve(dirichlet=DROP)
     assert solution.errors().energy > 1e-3
-    assert solution.estimate().error == pytest.approx(solution.errors().energy, rel=0.3)
+    with pytest.warns(LodWarning, match="the estimated error is"):
+        assert solution.estimate().error == pytest.approx(solution.errors().energy, rel=0.3)
 
 
 @pytest.mark.parametrize("method", ["fine", "adapted"])

@@ -1,4 +1,4 @@
-"""Blocks that must pass, unless the library says why they cannot."""
+"""Checks of what the library says in its warnings and refusals."""
 
 import re
 import warnings
@@ -27,3 +27,13 @@ def unless_told(cause):
             told += [error] * isinstance(error, LodError)
             if not any(re.search(cause, str(message), re.IGNORECASE) for message in told):
                 raise
+
+
+def honest_estimate(solution):
+    """The solution's estimate, which must come with a warning exactly if it exceeds 5%."""
+    with warnings.catch_warnings(record=True, action="always", category=LodWarning) as caught:
+        estimate = solution.estimate()
+    told = [str(one.message) for one in caught if one.category is LodWarning]
+    assert len(told) == (estimate.error > 0.05), told
+    assert all(message.startswith("the estimated error is") for message in told), told
+    return estimate

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import rough
+from told import honest_estimate
 
 from lod_hpc import Box, MultiscaleSpace, SolverError
 from lod_hpc.correctors.condensed import CondensedSolver
@@ -150,7 +151,9 @@ def test_the_iterative_coarse_solver_agrees_with_the_direct_one(monkeypatch, met
     monkeypatch.setattr(system, "solves_directly", lambda *_: False)
     iterative = solve()
     assert 0 < iterative.errors(direct).energy < 1e-10
-    assert iterative.estimate().error == pytest.approx(direct.estimate().error, rel=1e-2)
+    assert honest_estimate(iterative).error == pytest.approx(
+        honest_estimate(direct).error, rel=1e-2
+    )
 
 
 def test_a_coarse_iteration_of_our_own_choice_falls_back_to_factors(monkeypatch):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from problems import channels, distorted_mesh, rough
+from told import honest_estimate
 
 from lod_hpc import Box, MultiscaleSpace, SolverError, solve_to_tolerance
 from lod_hpc.offline import memory
@@ -25,7 +26,7 @@ SMOOTH = "sin(9*x) * exp(2*y)"
 )
 def test_the_estimate_is_within_a_tenth(coefficient, arguments, data, limit):
     solution = MultiscaleSpace(Box(6), coefficient, None, *arguments).solve(SMOOTH, **data)
-    estimate = solution.estimate()
+    estimate = honest_estimate(solution)
     assert estimate.error == pytest.approx(solution.errors().energy, rel=0.1)
     assert np.linalg.norm(estimate.by_element) == pytest.approx(estimate.error, rel=1e-2)
     assert estimate.limited_by == limit
@@ -35,18 +36,18 @@ def test_the_estimate_is_within_a_tenth(coefficient, arguments, data, limit):
 def test_the_estimate_on_other_cells(cell):
     space = MultiscaleSpace(distorted_mesh(cell), "2 + sin(40*x)", 4, 1, 0, dirichlet_sides=1)
     solution = space.solve("exp(x)", neumann={2: 1})
-    assert solution.estimate().error == pytest.approx(solution.errors().energy, rel=0.1)
+    assert honest_estimate(solution).error == pytest.approx(solution.errors().energy, rel=0.1)
 
 
 def test_the_estimate_points_at_the_element_with_the_error():
     space = MultiscaleSpace(Box(6), rough((48, 48)), None, 1, "ideal")
-    estimate = space.solve("exp(-2000*((x - 0.25)^2 + (y - 0.75)^2))").estimate()
+    estimate = honest_estimate(space.solve("exp(-2000*((x - 0.25)^2 + (y - 0.75)^2))"))
     assert estimate.by_element.argmax() == space.element_containing((0.25, 0.75))
 
 
 def test_a_zero_solution_has_no_error():
     solution = MultiscaleSpace(Box(3), 1, 4).solve(0, dirichlet=7)
-    assert solution.estimate().error == 0 and solution.energy == 0
+    assert honest_estimate(solution).error == 0 and solution.energy == 0
     assert max(solution.errors()) < 1e-14
 
 
@@ -59,7 +60,7 @@ def test_the_tolerance_is_met(coefficient, tolerance):
     )
     error = solution.errors().energy
     assert error < tolerance
-    assert solution.estimate().error == pytest.approx(error, rel=0.1)
+    assert honest_estimate(solution).error == pytest.approx(error, rel=0.1)
     assert solution.energy == pytest.approx(solution.norms().energy ** 2, rel=1e-9)
 
 

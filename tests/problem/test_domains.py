@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from problems import CELLS, distorted_mesh, firedrake_solution, l_shape, rough
+from told import honest_estimate
 
 from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace
 
@@ -180,7 +181,7 @@ def test_a_pure_neumann_solution_has_mean_zero(method, coarse):
     assert abs(fd.assemble(solution.function * fd.dx)) < 1e-12
     local = space.vary(oversampling=0).solve("cos(pi*x)")
     assert abs(local.space.operators.project(local)[:, 0].sum()) < 1e-12
-    assert local.estimate().error == pytest.approx(local.errors().energy, rel=0.1)
+    assert honest_estimate(local).error == pytest.approx(local.errors().energy, rel=0.1)
     with pytest.raises(InputError, match=r"imbalance is 0\.25\b"):
         space.solve(1, wells={(0.5, 0.5): -0.75})
 

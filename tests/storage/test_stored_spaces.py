@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from problems import channels, l_shape, rough
+from told import honest_estimate
 
 from lod_hpc import Box, InputError, MultiscaleSpace
 
@@ -43,7 +44,7 @@ def test_a_loaded_space_solves_as_the_built_one(tmp_path, name):
     solution = loaded.solve("x", **DATA)
     assert solution.errors(expected).l2 < 1e-12
     assert solution.boundary_flux == pytest.approx(expected.boundary_flux)
-    assert solution.estimate().error == pytest.approx(expected.estimate().error)
+    assert honest_estimate(solution).error == pytest.approx(honest_estimate(expected).error)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +59,7 @@ def test_a_space_of_version_1_gives_what_its_release_gave(tmp_path, name, energy
         solution = space.solve("x", **DATA)
         assert solution.energy == pytest.approx(energy, rel=1e-10)
         assert solution.boundary_flux[side] == pytest.approx(flux)
-    assert 0.5 < solution.estimate().error / solution.errors().energy < 2
+    assert 0.5 < honest_estimate(solution).error / solution.errors().energy < 2
 
 
 @pytest.fixture
