@@ -1,8 +1,10 @@
 """`lod-hpc doctor`: what this installation is made of, and whether its parts fit together."""
 
 import argparse
+import math
 import os
 import platform
+import secrets
 import sys
 from collections import Counter
 from pathlib import Path
@@ -37,7 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command has no flags."""
     parser.description = (
         "Report versions, MPI, BLAS, PETSc's solvers, the free memory and the cache folders. "
-        "Under mpiexec or srun, also check that the launcher matches MPI."
+        "Compile and run a kernel on each host. Under mpiexec or srun, also check that the "
+        "launcher matches MPI."
     )
 
 
@@ -49,7 +52,11 @@ def run(arguments: argparse.Namespace) -> int:
     comm = MPI.COMM_WORLD
     check_launcher(comm)
     load_firedrake()
-    faults = [fault for fault in comm.allgather(_kernel_fault()) if fault]
+    hosts = comm.allgather(platform.node())
+    # Compute nodes often lack the compiler that login nodes have, so each host tries.
+    is_first_on_host = hosts.index(platform.node()) == comm.rank
+    trials = (_own_kernel_fault, _firedrake_kernel_fault) if is_first_on_host else ()
+    faults = comm.allgather(" ".join(filter(None, (trial() for trial in trials))))
     sections = {
         "Versions": _versions(),
         "MPI": _mpi(comm),
@@ -61,20 +68,40 @@ def run(arguments: argparse.Namespace) -> int:
     if comm.rank == 0:
         for title, rows in sections.items():
             print(title, *(f"  {name:<12}{value}" for name, value in rows), sep="\n", flush=True)
-    if faults:
-        raise InputError(faults[0])
+    for host, fault in zip(hosts, faults, strict=True):
+        if fault:
+            raise InputError(f"on {host}: {fault}")
     return 0
 
 
-def _kernel_fault() -> str | None:
-    """Compute nodes often lack the compiler that login nodes have."""
+def _own_kernel_fault() -> str | None:
     from lod_hpc.algebra.native import kernels
 
     try:
         kernels()
     except (InputError, OSError) as error:
-        return f"on {platform.node()}: {error}"
+        return str(error)
     return None
+
+
+def _firedrake_kernel_fault() -> str | None:
+    """Integrate c x over (0, 1). A random c makes it a kernel that no cache holds yet."""
+    from firedrake import COMM_SELF, SpatialCoordinate, UnitIntervalMesh, assemble, dx
+
+    factor = 1 + secrets.randbits(32) / 2**32
+    try:
+        (x,) = SpatialCoordinate(UnitIntervalMesh(2, comm=COMM_SELF))
+        integral = assemble(factor * x * dx)
+    except Exception as error:  # a missing or unknown compiler raises errors of many kinds
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+    else:
+        if math.isclose(integral, factor / 2, rel_tol=1e-12):
+            return None
+        cause = f"it gave {integral} in place of {factor / 2}"
+    return (
+        f"Firedrake cannot compile and run a kernel ({cause}). Check that `mpicc --version` works "
+        "on that host, and that it is the compiler that Firedrake was built with."
+    )
 
 
 def _versions() -> Rows:

@@ -29,6 +29,14 @@ def test_two_ranks_give_one_report_and_find_a_missing_compiler(tmp_path):
     assert set(re.findall(r"threads: (\d+)", result.stdout)) == {"1"}
 
 
+def test_firedrake_must_compile_a_new_kernel_whatever_its_caches_hold(command, monkeypatch):
+    assert command("doctor")[0] == 0
+    for wrapped_compiler in ("OMPI_CC", "MPICH_CC"):
+        monkeypatch.setenv(wrapped_compiler, "false")
+    status, _, err = command("doctor")
+    assert status == 2 and "Firedrake cannot compile and run a kernel" in err
+
+
 @pytest.mark.parametrize("command", ["doctor", "solve"])
 def test_a_foreign_launcher_is_refused(tmp_path, command):
     result = lod_hpc(tmp_path, command, PMI_SIZE="2", PMI_RANK="0")
