@@ -15,7 +15,7 @@ from lod_hpc.support.exits import end_job_with_any_rank
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-OLDEST_FIREDRAKE = (2026, 4)
+OLDEST_FIREDRAKE, OLDEST_PETSC = (2026, 10), (3, 26)
 # Where launchers announce how many ranks they start. An mpiexec may run inside a step of
 # srun, so srun comes last.
 _RANK_COUNT_VARIABLES = {
@@ -60,8 +60,8 @@ def load_firedrake() -> None:
 
     from lod_hpc.support.blas import blas_routine
 
-    # The version alone does not tell: a module may hide it, and a snapshot may precede its number.
-    if not hasattr(firedrake, "get_interpolator") or callable(firedrake.triangle.cellname):
+    # A module may hide Firedrake's version, but each Firedrake is tied to one release of PETSc.
+    if PETSc.Sys.getVersion() < OLDEST_PETSC:
         raise _too_old(f"the Firedrake in {os.path.dirname(firedrake.__file__)}")
     if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
         name = "single-precision" if scalar == np.float32 else scalar.name

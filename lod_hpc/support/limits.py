@@ -21,15 +21,16 @@ class _Interface:
     """How one version of cgroups names its folder, its files and the lines of memory.stat."""
 
     folder: str
-    limit: str
+    limits: tuple[str, ...]
     usage: str
     prefix: str
 
 
-# By the controller that /proc/self/cgroup names: none in version 2.
+# By the controller that /proc/self/cgroup names: none in version 2. SLURM puts a job's allocation
+# into memory.high, above which Linux slows the job to a crawl, and may set memory.max higher.
 _INTERFACES = {
-    "": _Interface("", "memory.max", "memory.current", ""),
-    "memory": _Interface("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "": _Interface("", ("memory.high", "memory.max"), "memory.current", ""),
+    "memory": _Interface("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
 }
 
 
@@ -46,7 +47,8 @@ def allowances() -> list[Allowance]:
     used = process.memory_info()
     free = {"the machine's memory": psutil.virtual_memory().available}
     for folder, interface in _cgroups():
-        if (limit := _number_in(folder / interface.limit)) is not None:
+        numbers = [_number_in(folder / name) for name in interface.limits]
+        if (limit := min((n for n in numbers if n is not None), default=None)) is not None:
             taken = _held_by(folder, interface) or used.rss
             free[f"the limit of the job or container in {folder}"] = limit - taken
     for kind, flag, taken in (

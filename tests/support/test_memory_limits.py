@@ -37,6 +37,15 @@ def test_a_container_sees_only_the_end_of_its_path(monkeypatch, tmp_path, versio
     assert limits.free_memory() == 400 * MB
 
 
+@pytest.mark.parametrize(
+    "high, most, free", [(300 * MB, 450 * MB, 200), (300 * MB, None, 200), ("max", 450 * MB, 350)]
+)
+def test_the_soft_limit_counts_where_it_is_lower(monkeypatch, tmp_path, high, most, free):
+    job = enter_job(monkeypatch.setattr, tmp_path, 2, most, used=100 * MB)
+    (job / "memory.high").write_text(f"{high}\n")
+    assert limits.free_memory() == free * MB
+
+
 def test_without_cgroups_the_machine_is_the_limit(monkeypatch, tmp_path):
     monkeypatch.setattr(limits, "CGROUPS", tmp_path / "none")
     monkeypatch.setattr(limits, "MEMBERSHIP", tmp_path / "none")

@@ -4,7 +4,6 @@ import ctypes
 from importlib import metadata
 from types import SimpleNamespace
 
-import firedrake
 import numpy as np
 import petsc4py
 import pytest
@@ -32,14 +31,14 @@ def refuses(command):
     return check
 
 
-@pytest.mark.parametrize("old", ["0.13.0+6118.g149f8fda6", "2025.4.2", "2025.11.0.dev0"])
+@pytest.mark.parametrize("old", ["0.13.0+6118.g149f8fda6", "2025.11.0.dev0", "2026.4.1"])
 def test_an_old_firedrake(refuses, monkeypatch, old):
     monkeypatch.setattr(metadata, "version", lambda package: old)
-    refuses(f"Firedrake {old[:6]}.* is too old: lod-hpc needs 2026.4")
+    refuses(f"Firedrake {old[:6]}.* is too old: lod-hpc needs 2026.10")
 
 
 def test_an_old_firedrake_that_hides_its_version(refuses, monkeypatch):
-    monkeypatch.setattr(firedrake, "triangle", SimpleNamespace(cellname=lambda: "triangle"))
+    monkeypatch.setattr(petsc4py.PETSc, "Sys", SimpleNamespace(getVersion=lambda: (3, 25, 4)))
     refuses("the Firedrake in /.* is too old")
 
 
