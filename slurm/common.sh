@@ -20,7 +20,7 @@ set -euo pipefail
 # What the job got, which options of sbatch may have made differ from the settings.
 nodes=$SLURM_JOB_NUM_NODES
 ranks=${SLURM_NTASKS:-$((nodes * SLURM_NTASKS_PER_NODE))}
-lod_hpc=("$checkout/run" lod-hpc)
+lod_hpc=("$checkout/run" lod-hpc) stop_through=
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 say() { echo "$(date '+%F %T') $*" >&2; }
@@ -51,12 +51,15 @@ requeue() {
     exit 75
 }
 
-# stop LAUNCHER: passes the warning on. Ranks that neither stop nor finish in half of the time
-# that is left are killed, since a job that reaches its limit is not requeued.
+# stop LAUNCHER: passes the warning on, as a signal or as a file `stop` in the checkpoints under
+# $stop_through. Ranks that neither stop nor finish in half of the time that is left are killed,
+# since a job that reaches its limit is not requeued.
 stop() {
     local deadline=$((SECONDS + warning_seconds / 2))
-    kill -USR1 "$1" || return 0
+    [[ -n $stop_through ]] || kill -USR1 "$1" || return 0
     while ((SECONDS < deadline)); do
+        # Again and again, since ranks that are only starting take the file for an old one.
+        [[ -z $stop_through ]] || find "$stop_through" -type d -exec touch {}/stop \; || true
         sleep 0.2
         kill -0 "$1" || return 0
     done

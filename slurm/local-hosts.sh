@@ -64,8 +64,10 @@ write_enter
 for index in "${!hosts[@]}"; do start_host "${hosts[index]}" "$network.$((index + 1))"; done
 
 # Only the login node can enter the hosts, so it starts all of Open MPI's daemons itself.
-export OMPI_MCA_plm_rsh_agent=$state/enter OMPI_MCA_plm_rsh_no_tree_spawn=1
+# Open MPI 5 spells the settings of its launcher with PRTE.
+export {OMPI_MCA_plm_rsh,PRTE_MCA_plm_ssh}_{agent="$state/enter",no_tree_spawn=1}
 export OMPI_MCA_pml=ob1 OMPI_MCA_btl=tcp,self
 # The hosts share this machine's cores, which Open MPI cannot know.
-export OMPI_MCA_hwloc_base_binding_policy=none OMPI_MCA_mpi_yield_when_idle=1
+export {OMPI_MCA_hwloc_base,PRTE_MCA_hwloc_default}_binding_policy=none
+export OMPI_MCA_mpi_yield_when_idle=1
 run_command "$@"

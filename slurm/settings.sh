@@ -24,6 +24,7 @@ warm_up=(--coefficient "1 + x*y" --fine 32 --coarse 4 --degree 2 --oversampling 
 # ---- container
 engine=apptainer  # or singularity
 image=lod-hpc.sif
+binds=()  # folders to see inside, besides those of the files in `problem`
 
 # ---- sweep: the paper's experiments, each task on one node
 sweep_driver=run_all.py  # or one experiment of drivers/paper

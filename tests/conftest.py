@@ -9,6 +9,9 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+if "LOD_HPC_LOCAL_SLURM" not in os.environ:
+    # Ranks on one host need no TCP, about which Open MPI 5 may complain on stderr.
+    os.environ.setdefault("OMPI_MCA_btl", "^tcp")
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Firedrake's pytest plugin has made the parent an MPI job, in which mpiexec refuses to start.
     _OF_THAT_JOB = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP", "PMIX_", "ORTE_")

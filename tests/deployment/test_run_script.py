@@ -1,6 +1,7 @@
 """./run and its installer, on a copy of the checkout. No test builds Firedrake."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import yaml
 
 CHECKOUT = Path(__file__).parents[2]
 needs_run = pytest.mark.skipif("LOD_HPC_ENV" not in os.environ, reason="use ./run pytest")
@@ -61,6 +63,35 @@ def test_without_sudo_the_missing_packages_are_named(clone):
     result = run_without_root(clone, clone / "env", dpkg_query=LACKS_TWO, sudo="exit 1")
     assert (result.returncode, result.stdout) == (1, "")
     assert "apt-get install gfortran libmumps-dev\n" in result.stderr
+    assert "Put micromamba on the PATH" in result.stderr
+
+
+@pytest.mark.parametrize("conda", ["micromamba", "mamba", "conda"])
+def test_conda_installs_the_pinned_packages_and_a_failed_step_is_tried_again(clone, conda):
+    for _ in range(2):
+        result = run_without_root(clone, clone / "env", **{conda: 'echo "$0 $*"; exit 9'})
+        assert (result.returncode, result.stdout) == (9, "")
+        assert "stopped while installing MPI, PETSc and the compilers" in result.stderr
+    calls = re.findall(f".*/{conda} install (.*)", (clone / "env/install.log").read_text())
+    pins = yaml.safe_load((clone / "containers/environment.yml").read_text())["dependencies"]
+    assert [call.split()[-len(pins) :] for call in calls] == [pins, pins]
+
+
+def test_an_environment_from_debian_stays_so_when_conda_appears(clone):
+    (clone / "env").mkdir()
+    (clone / "env").chmod(0o777)
+    (clone / "env/pyvenv.cfg").touch()
+    programs = {"dpkg_query": LACKS_TWO, "sudo": "exit 1", "micromamba": "exit 9"}
+    assert "apt-get install" in run_without_root(clone, clone / "env", **programs).stderr
+
+
+@needs_run
+def test_the_variables_of_another_stack_are_dropped(clone):
+    if Path(sys.prefix, "above-active").exists():
+        pytest.skip("an active Firedrake keeps its variables")
+    foreign = dict.fromkeys(["PETSC_DIR", "OMPI_CC", "CPATH"], "/cluster/stack")
+    result = run(clone, "env", env=os.environ | foreign)
+    assert result.returncode == 0 and "/cluster/stack" not in result.stdout
 
 
 def test_with_sudo_they_are_installed_and_a_failed_step_is_tried_again(clone):
@@ -94,3 +125,11 @@ def test_an_active_firedrake_is_used_and_none_is_built(clone):
     assert firedrake.is_relative_to(sys.prefix)
     assert prefix.parent == clone
     assert not (clone / "env").exists()
+
+    # That Firedrake has a pytest too, which would not see the packages above it.
+    (clone / "test_prefix.py").write_text(
+        f"import sys\ndef test(): assert sys.prefix == '{prefix}'"
+    )
+    env["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
+    result = run(clone, "pytest", clone / "test_prefix.py", env=env)
+    assert result.returncode == 0, result.stdout

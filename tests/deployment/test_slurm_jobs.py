@@ -3,27 +3,23 @@
 import csv
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
-import time
-from pathlib import Path
 from types import SimpleNamespace
 
-import psutil
 import pytest
+from slurm_jobs import CHECKOUT, Job, output_of, ranks_among_the_patches, warn_among_the_patches
 
-CHECKOUT = Path(__file__).parents[2]
 pytestmark = pytest.mark.skipif(
     "LOD_HPC_LOCAL_SLURM" not in os.environ, reason="run pytest under slurm/local-cluster.sh"
 )
-# Each local node has a /dev/shm of its own.
-SMALL_CLUSTER = "nodes=2 ranks_per_node=1 scratch=/dev/shm"
-PROBLEM = "--fine 256 --coarse 16 --degree 2 --oversampling 2"
+PROBLEM = "--fine 256 --coarse 16 --degree 2 --oversampling 3"
 # Stands in for `apptainer run --bind FOLDERS IMAGE ARGUMENTS...`, and lists the kernels it finds.
+# test_container_image.py has the real engine, whose image takes too long to build for every change.
 ENGINE = """#!/bin/sh
 echo "$(hostname): $1 $2 $4 with $(cd "$LOD_HPC_CACHE" && ls kernels-*.so)" >&2
+echo "$3" >bound
 shift 4
 exec lod-hpc "$@"
 """
@@ -40,79 +36,11 @@ MEASURED_BEFORE = {
 }
 
 
-def output_of(*command, **options):
-    options.setdefault("env", dict(os.environ))
-    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, **options).stdout
-
-
-def wait_until(condition, pause=0.02):
-    deadline = time.monotonic() + 600
-    while not condition():
-        assert time.monotonic() < deadline, output_of("squeue")
-        time.sleep(pause)
-
-
-class Job:
-    """Submitted with the shipped settings and some lines added."""
-
-    def __init__(self, name, folder, settings, kernels_of=None, options=()):
-        if kernels_of:
-            shutil.copy(*kernels_of.folder.glob("kernels-*.tar"), folder)
-        shipped, edited = CHECKOUT / "slurm/settings.sh", folder / "edited.sh"
-        edited.write_text("\n".join([shipped.read_text(), SMALL_CLUSTER, settings]))
-        env = os.environ | {"LOD_HPC_SETTINGS": str(edited)}
-        submit = [CHECKOUT / "slurm/submit", name, folder, *options]
-        numbers = output_of(*submit, cwd=folder, env=env)
-        self.folder, self.numbers = folder, ",".join(numbers.split())
-
-    def states(self, *options):
-        return output_of("squeue", "-h", "--format=%T", "--jobs", self.numbers, *options).split()
-
-    def finish(self, state="COMPLETED"):
-        """Wait for the end in this state, and return the logs."""
-        wait_until(lambda: not self.states(), pause=0.2)
-        logs = "".join(path.read_text() for path in sorted(self.folder.glob("*.out")))
-        assert set(self.states("--states=all")) == {state}, logs
-        return logs
-
-    def facts(self):
-        """What scontrol knows of the job."""
-        return dict(re.findall(r"(\w+)=(\S+)", output_of("scontrol", "show", "job", self.numbers)))
-
-    def read(self, name="result.json"):
-        return json.loads((self.folder / name).read_text())
-
-
-def container_job(folder, engine, kernels_of):
+def container_job(folder, engine, kernels_of, settings=""):
     (folder / "lod-hpc.sif").touch()
     (folder / "engine").write_text(engine)
     (folder / "engine").chmod(0o755)
-    return Job("container", folder, f"engine=./engine problem=({PROBLEM})", kernels_of)
-
-
-def ranks_among_the_patches(job):
-    checkpoint = job.folder / "checkpoint"
-    wait_until(lambda: any(checkpoint.glob("*.log")) or not job.states(), pause=0.05)
-    ranks = [
-        process
-        for process in psutil.process_iter(["name", "cmdline"])
-        if process.info["name"] == "lod-hpc" and str(checkpoint) in process.info["cmdline"]
-    ]
-    assert len(ranks) == 2, job.finish()
-    return ranks
-
-
-def warn_among_the_patches(job):
-    """Send the warning of the time limit, and hold the ranks so that they cannot outrun it."""
-    ranks = ranks_among_the_patches(job)
-    for rank in ranks:
-        rank.suspend()
-    wait_until(lambda: all(rank.status() == psutil.STATUS_STOPPED for rank in ranks))
-    output_of("scancel", "--batch", "--signal=USR1", job.numbers)
-    statuses = [Path(f"/proc/{rank.pid}/status") for rank in ranks]
-    wait_until(lambda: all(f"ShdPnd:\t{0:016}" not in path.read_text() for path in statuses))
-    for rank in ranks:
-        rank.resume()
+    return Job("container", folder, f"engine=./engine problem=({PROBLEM}); {settings}", kernels_of)
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +53,10 @@ def jobs(tmp_path_factory):
     ranks_among_the_patches(killed)[1].kill()
 
     deserted = container_job(tmp_path_factory.mktemp("deserted"), DESERTING_ENGINE, solve)
-    container = container_job(tmp_path_factory.mktemp("container"), ENGINE, solve)
+    outputs = tmp_path_factory.mktemp("outputs")
+    settings = f"binds=(/srv) problem+=(--output={outputs}/u.npy)"
+    container = container_job(tmp_path_factory.mktemp("container"), ENGINE, solve, settings)
+    warn_among_the_patches(container)
 
     folder = tmp_path_factory.mktemp("scaling")
     for study in ("strong", "weak"):
@@ -141,6 +72,7 @@ def jobs(tmp_path_factory):
         killed=killed,
         deserted=deserted,
         container=container,
+        outputs=outputs,
         scaling=scaling,
         sweep=sweep,
     )
@@ -152,9 +84,11 @@ def expected():
     return pytest.approx(json.loads(output_of(*command))["energy"], rel=1e-10, abs=0)
 
 
-def test_a_signalled_job_is_requeued_and_finishes_with_the_right_answer(jobs, expected):
-    jobs.solve.finish()
-    result = jobs.solve.read()
+@pytest.mark.parametrize("name", ["solve", "container"])
+def test_a_warned_job_is_requeued_and_finishes_with_the_right_answer(jobs, expected, name):
+    job = getattr(jobs, name)
+    assert "The finished patches are in" in job.finish()
+    result = job.read()
     assert (result["ranks"], result["energy"]) == (2, expected)
     assert 0 < result["patches_restored"] < 256
     assert result["patches_restored"] + result["patches_computed"] == 256
@@ -165,11 +99,12 @@ def test_kernels_are_compiled_once_and_no_cache_is_left_on_the_nodes(jobs):
     assert f"lod-hpc-{jobs.solve.numbers}-" not in output_of("srun", "-N2", "ls", "/dev/shm")
 
 
-def test_a_job_of_two_tasks_runs_through_the_engine_with_warm_caches(jobs, expected):
+def test_the_engine_gets_warm_caches_and_the_folders_of_the_problem(jobs):
     logs = jobs.container.finish()
     assert all(f"node{number}: run --bind lod-hpc.sif with kernels-" in logs for number in (1, 2))
-    result = jobs.container.read()
-    assert (result["ranks"], result["energy"], result["patches_restored"]) == (2, expected, 0)
+    cache, *bound = (jobs.container.folder / "bound").read_text().strip().split(",")
+    assert cache.startswith("/dev/shm/lod-hpc-")
+    assert sorted(bound) == sorted(["/srv", str(jobs.container.folder), str(jobs.outputs)])
 
 
 def test_a_scaling_study_without_exports_keeps_what_is_measured_and_tabulates_it(jobs):
