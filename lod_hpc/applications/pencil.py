@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from types import TracebackType
@@ -68,6 +68,11 @@ class FineForms:
     def total(self, source: Source) -> float:
         """The integral of a source."""
         return float(self.ranks.sum(source.integrals()[0]))
+
+    def products(self, source: Source, functions: Sequence[FineFunction]) -> Floats:
+        """(f, v) for the source f and each of the functions v."""
+        loads = source.loads.items()
+        return self.ranks.sum([sum(load @ v.on(e) for e, load in loads) for v in functions])
 
     @cached_property
     def _uniform(self) -> Source:

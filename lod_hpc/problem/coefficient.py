@@ -1,5 +1,7 @@
 """The coefficient A in the fine cells: one checked value for each, taken at its centre."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from lod_hpc.errors import InputError
@@ -9,7 +11,7 @@ from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.problem.data import Data, as_field, on_fine_mesh
 from lod_hpc.problem.grid import Grid
-from lod_hpc.support.arrays import Floats, grid_indices
+from lod_hpc.support.arrays import Flags, Floats, grid_indices
 from lod_hpc.support.choices import AXES
 
 
@@ -39,13 +41,20 @@ def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dic
     return checked
 
 
-def sample_density(data: Data, grid: Grid) -> dict[int, Floats]:
-    """For each owned element, ρ in its fine cells. Collective."""
+class Densities(dict[int, Floats]):
+    """ρ in the fine cells of each owned element. It can stand for the data that it was read from."""
+
+
+def sample_density(data: Data, grid: Grid, live: Mapping[int, Flags] | None = None) -> Densities:
+    """ρ, which must be positive in all cells, or in the `live` ones. Collective."""
+    if isinstance(data, Densities):
+        return data
     densities = sample_coefficient(data, grid, "density")
     with grid.ranks.together():
-        if any(values.ndim > 1 or values.min() <= 0 for values in densities.values()):
-            raise InputError("the density must be one positive number in each cell.")
-    return densities
+        for element, values in densities.items():
+            if values.ndim > 1 or not values[live[element] if live else ...].all():
+                raise InputError("the density must be one positive number in each cell.")
+    return Densities(densities)
 
 
 def _first_fault(values: Floats) -> tuple[int, str] | None:

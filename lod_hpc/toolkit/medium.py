@@ -9,9 +9,9 @@ import numpy as np
 
 from lod_hpc.correctors.slow_modes import mode_bound
 from lod_hpc.errors import InputError
-from lod_hpc.fields.tensors import eigenvalue_range
-from lod_hpc.problem.coefficient import sample_density
+from lod_hpc.problem.coefficient import Densities, sample_density
 from lod_hpc.problem.data import Data
+from lod_hpc.problem.domain import Domain
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import join
 
@@ -21,23 +21,22 @@ _WEYL = (1 / math.pi, 1 / (4 * math.pi), 1 / (6 * math.pi**2))  # c_d
 class Medium:
     """The coefficient of a space with the `density` ρ. All methods are collective.
 
+    Cells that do not conduct, or that such cells cut off, are no part of the medium.
+
     Attributes:
-        densities: ρ in the fine cells of each of this rank's elements.
+        densities: ρ in the fine cells of each of this rank's elements, and next to nothing in
+            the cells that are no part of the medium.
+        density: the same, for the arguments of that name.
     """
 
     def __init__(self, space: MultiscaleSpace, density: Data = 1.0) -> None:
-        domain, self.density = space.plan.domain, density
-        self.densities, self._ranks = sample_density(density, domain.grid), domain.ranks
+        domain = space.plan.domain
+        self.densities, self._ranks = _live_densities(density, domain), domain.ranks
+        self.density: Data = self.densities
         self._dimension = dimension = domain.mesh.dimension
-        ranges = map(eigenvalue_range, domain.coefficients.values())
-        if self._ranks.max(any(least <= 0 for least, _ in ranges)):
-            raise InputError(
-                "the coefficient is zero in places, where every function would be a mode that "
-                "never decays. Give those cells a small value, in a file with --floor or --phases."
-            )
         # Each cell's volume in the metric in which waves have the speed 1.
         volumes = []
-        for element, values in domain.coefficients.items():
+        for element, values in domain.floored.items():
             if values.ndim == 3:
                 product = np.linalg.det(values)
             else:
@@ -62,7 +61,7 @@ class Medium:
         with self._ranks.together():
             bounds = [
                 mode_bound(domain.space(element), values, self.densities[element])
-                for element, values in domain.coefficients.items()
+                for element, values in domain.floored.items()
             ]
         return -float(self._ranks.max(-min(bounds, default=np.inf)))
 
@@ -73,3 +72,23 @@ class Medium:
             return space.coarse_dofs
         # V_H sees some of the modes, and pockets that are too small have none.
         return space.coarse_dofs + 0.5 * self.modes_below(slow.cut)
+
+
+def _live_densities(density: Data, domain: Domain) -> Densities:
+    """The multiscale methods put a floor under A, so cells left out need far less than that in ρ.
+
+    Otherwise the pores, and the islands in them, would have slow modes of their own.
+    """
+    if not domain.has_zeros or isinstance(density, Densities):
+        return sample_density(density, domain.grid)
+    if domain.has_partial_zeros:
+        raise InputError(
+            "the coefficient is zero along only some axes in places, where modes of any shape "
+            "across them would never decay. Give those entries a small value, as with --floor."
+        )
+    domain.floating  # noqa: B018
+    live = {element: domain.live(element) for element in domain.owned}
+    given = sample_density(density, domain.grid, live)
+    least = -domain.ranks.max(-join([given[e][live[e]] for e in live]).min(initial=np.inf))
+    nothing = 1e-4 * least * domain.floor / domain.extremes[1]
+    return Densities({e: np.where(live[e], given[e], nothing) for e in live})

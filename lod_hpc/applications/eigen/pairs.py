@@ -6,27 +6,28 @@ residual r of a mode tells its relative error, r·A⁻¹r / λ.
 """
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from lod_hpc.applications import sizing
-from lod_hpc.applications.eigen.solver import lowest, solver_bytes
+from lod_hpc.applications.eigen.solver import lowest, solver_footprint
+from lod_hpc.applications.eigen.sweeps import Block, Sweeps, eigenvalue_scales
 from lod_hpc.applications.pencil import FineForms, Pencil, build, pencil_footprint, quietly, timed
 from lod_hpc.errors import InputError, LodWarning, SolverError
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats
-from lod_hpc.toolkit import Data, FineFunction, Footprint, Medium, combinations, function_bytes
+from lod_hpc.toolkit import Data, FineFunction, Footprint, Medium, function_bytes
 
 _DEFAULT_TOLERANCE, _LARGE_ERROR = 1e-3, 0.01
-_FROM_BELOW = 0.7  # the estimate may be this much of the error
 # The slowest missing mode over the highest eigenvalue: what is sought for a mild coefficient and
 # for others, and what is still safe.
 _MARGIN, _ROUGH_MARGIN, _LEAST_MARGIN = 10.0, 20.0, 3.0
 _SPARE = 4  # further modes, which keep those just beyond the last from slowing its improvement
-_MOST_SPACES, _MOST_SWEEPS = 8, 30
+_MOST_SPACES, _MOST_SEARCHES = 8, 20
+_MILD = 10.0  # up to this contrast, localisation affects all modes alike
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,15 @@ class Eigenpairs:
 
     def errors(self, reference: Floats) -> Floats:
         """The relative errors. That of an eigenvalue zero is relative to the last one."""
-        return np.abs(self.values - reference) / _scales(self.space, reference)
+        return np.abs(self.values - reference) / eigenvalue_scales(reference, not self.space.dirichlet_sides)
+
+
+class _Found(NamedTuple):
+    """The pairs in a `space` with some to spare, and the slowest local mode that it is `missing`."""
+
+    space: MultiscaleSpace
+    block: Block
+    missing: float
 
 
 def eigenpairs(
@@ -87,28 +96,35 @@ def eigenpairs(
         goal = tolerance or _DEFAULT_TOLERANCE
     if not sizing.is_given(space):
         space = _first_space(space, medium, count)
+    estimate = estimate or tolerance is not None
 
-    def run(space: MultiscaleSpace) -> tuple[Eigenpairs, float]:
+    def run(space: MultiscaleSpace) -> _Found:
         build(space, medium, _footprint(space, medium, count))
         if count > space.coarse_dofs:
             raise _too_few(space, count)
         with timed(space, "online"):
-            return _pairs(space, medium, count, estimate or tolerance is not None)
+            return _in_space(space, medium, count, estimate)
 
-    def larger(found: tuple[Eigenpairs, float], _: bool) -> MultiscaleSpace | None:
-        space, top, missing = found[0].space, found[0].values[count - 1], found[1]
+    def larger(found: _Found, _: bool) -> MultiscaleSpace | None:
+        space, top, missing = found.space, found.block.values[count - 1], found.missing
         if missing >= _LEAST_MARGIN * top:
             return None
         if sizing.is_crowded(space, missing):
             return sizing.larger_space(space, medium, "resolution", top, missing)
         return sizing.resolving(space, medium, _ROUGH_MARGIN * min(top, 2 * missing))
 
-    (pairs, missing), _ = sizing.enlarge(space, run, larger, _MOST_SPACES if is_free else 1)
-    is_resolved = missing >= _LEAST_MARGIN * pairs.values[count - 1]
-    if goal is not None and is_resolved:
-        with timed(pairs.space, "estimate"):
-            pairs = _improved(pairs, count, goal)
-    return _judged(_first(pairs, count), tolerance, None if is_resolved else missing)
+    (space, block, missing), _ = sizing.enlarge(space, run, larger, _MOST_SPACES if is_free else 1)
+    is_resolved = missing >= _LEAST_MARGIN * block.values[count - 1]
+    sweeps = Sweeps(FineForms(space, medium.density), count, _shift(space, medium))
+    if estimate and is_resolved and space.is_multiscale:
+        with timed(space, "estimate"):
+            block = _on_fine_mesh(space, sweeps, block, goal)
+    for index, mode in enumerate(block.modes):
+        mode.name = f"mode_{index + 1}"
+    errors = sweeps.relative_errors(block) if estimate else None
+    values, modes = block.values[:count], block.modes[:count]
+    pairs = Eigenpairs(values, modes, space, errors, block.sweeps, medium.density)
+    return _judged(pairs, tolerance, None if is_resolved else missing)
 
 
 def estimate_memory(space: MultiscaleSpace, count: int, density: Data = 1.0) -> int:
@@ -141,16 +157,14 @@ def _too_few(space: MultiscaleSpace, count: int) -> InputError:
 
 
 def _footprint(space: MultiscaleSpace, medium: Medium, count: int) -> Footprint:
-    solver = solver_bytes(medium.unknowns(space), count + _SPARE) * (space.comm.rank == 0)
-    return Footprint(
-        {"the eigensolver": solver, "the modes": function_bytes(space, count + _SPARE)}
-    )
+    modes = Footprint({"the modes": function_bytes(space, count + _SPARE)})
+    return modes + solver_footprint(medium.unknowns(space), count + _SPARE, space.ranks)
 
 
 def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> MultiscaleSpace:
     """Weyl's law suits a mild coefficient. For others, ask a space without patch problems."""
     top = medium.eigenvalue(count + _SPARE)
-    if _MARGIN * top <= medium.bound(space) or space.contrast < 10:
+    if _MARGIN * top <= medium.bound(space) or space.contrast < _MILD:
         return sizing.resolving(space, medium, _MARGIN * top)
     cut = _LEAST_MARGIN * 2 * top
     for _ in range(_MOST_SPACES):
@@ -173,10 +187,7 @@ def _shift(space: MultiscaleSpace, medium: Medium) -> float:
     return 0.0 if space.dirichlet_sides else medium.eigenvalue(0.3)
 
 
-def _pairs(
-    space: MultiscaleSpace, medium: Medium, count: int, estimate: bool
-) -> tuple[Eigenpairs, float]:
-    """The pairs in the space with some to spare, and the slowest mode that it misses."""
+def _in_space(space: MultiscaleSpace, medium: Medium, count: int, estimate: bool) -> _Found:
     with Pencil(space, medium.density) as pencil:
         if count > pencil.size:
             raise InputError(f"the fine mesh has no {count} eigenvalues. Ask for fewer.")
@@ -185,63 +196,32 @@ def _pairs(
         probe = pencil.restrict(pencil.mass @ space.interpolate(_slanted))
         vectors *= np.where(pencil.dot(probe, vectors) < 0, -1, 1)
         modes = tuple(pencil.expand(vector) for vector in vectors.T)
-        errors, missing = np.zeros(count), np.inf
+        errors, missing = np.zeros(len(values)), np.inf
         if not pencil.is_fine:
             limit = max(_LEAST_MARGIN * values[count - 1], 0.0)
             missing = space.operators.slowest_missing_mode(limit, medium.density)
         if estimate and not pencil.is_fine:
-            errors = space.operators.residual_energies(
-                pencil.mass, vectors[:, :count], values[:count]
-            )
+            errors = space.operators.residual_energies(pencil.mass, vectors, values)
         if estimate and space.plan.round_off > 1e-8:
             # The matrices may be spoilt. The energy of a mode is computed without them.
-            errors += np.abs([mode.norms().energy ** 2 for mode in modes[:count]] - values[:count])
-    relative = errors / _scales(space, values[:count]) if estimate else None
-    return Eigenpairs(values, modes, space, relative, density=medium.density), missing
+            errors += np.abs([mode.norms().energy ** 2 for mode in modes] - values)
+    return _Found(space, Block(values, modes, errors), missing)
 
 
 def _slanted(*coordinates: Floats) -> Floats:
     return 1 + 0.3 * np.cos(sum((7 - 2 * axis) * x for axis, x in enumerate(coordinates)))
 
 
-def _improved(pairs: Eigenpairs, count: int, goal: float) -> Eigenpairs:
-    """Inverse iteration: correct each mode by its residual, and solve in the span of them all."""
-    assert pairs.estimated_errors is not None
-    if pairs.estimated_errors.max() <= _FROM_BELOW * goal:
-        return pairs
-    space, best, stalled = pairs.space, pairs, 0
-    forms = FineForms(space, pairs.density)
-    values, modes = pairs.values, pairs.modes
-    for sweep in range(_MOST_SWEEPS):
-        corrections = [
-            forms.correction(value * (forms.mass @ mode) - forms.stiffness @ mode)
-            for value, mode in zip(values, modes, strict=True)
-        ]
-        errors = [one.energy for one in corrections[:count]] / _scales(space, values[:count])
-        assert best.estimated_errors is not None
-        stalled = 0 if errors.max() < 0.8 * best.estimated_errors.max() else stalled + 1
-        if sweep and not stalled:
-            best = replace(pairs, values=values, modes=modes, estimated_errors=errors, sweeps=sweep)
-        if (sweep and errors.max() <= _FROM_BELOW * goal) or stalled > 2:
+def _on_fine_mesh(space: MultiscaleSpace, sweeps: Sweeps, block: Block, goal: float | None) -> Block:
+    """Bring the errors below any `goal`, and add the modes that localisation has hidden."""
+    may_hide = space.contrast >= _MILD and not space.plan.is_ideal
+    for _ in range(_MOST_SEARCHES):
+        block = sweeps.improved(block, goal) if goal else block
+        more = may_hide and sweeps.with_overlooked(block, 0.3 * (goal or _DEFAULT_TOLERANCE))
+        if not more:
             break
-        pairs_of = zip(modes, corrections, strict=True)
-        values, modes = _rayleigh_ritz(forms, [u + forms.without_mean(e) for u, e in pairs_of])
-    return best
-
-
-def _rayleigh_ritz(
-    forms: FineForms, functions: list[FineFunction]
-) -> tuple[Floats, tuple[FineFunction, ...]]:
-    values, mixing = eigh(forms.stiffness.gram(functions), forms.mass.gram(functions))
-    mixing *= np.sign(mixing[np.abs(mixing).argmax(axis=0), range(len(values))])
-    values, mixing = forms.ranks.comm.bcast((values, mixing))
-    return values, combinations(functions, mixing)
-
-
-def _first(pairs: Eigenpairs, count: int) -> Eigenpairs:
-    for index, mode in enumerate(pairs.modes):
-        mode.name = f"mode_{index + 1}"
-    return replace(pairs, values=pairs.values[:count], modes=pairs.modes[:count])
+        block = more
+    return block
 
 
 def _judged(pairs: Eigenpairs, tolerance: float | None, missing: float | None) -> Eigenpairs:
@@ -270,10 +250,3 @@ def _judged(pairs: Eigenpairs, tolerance: float | None, missing: float | None) -
         message = f"the estimated error of the eigenvalues reaches {worst:.0%}. {cure}."
         warnings.warn(message, LodWarning, stacklevel=3)
     return pairs
-
-
-def _scales(space: MultiscaleSpace, values: Floats) -> Floats:
-    scales = np.abs(values)
-    if not space.dirichlet_sides:
-        scales[0] = scales[-1] if len(scales) > 1 else 1
-    return scales

@@ -2,9 +2,13 @@
 
 LAPACK gets dense matrices on rank 0. ARPACK holds only its vectors there, and has all ranks
 multiply and solve.
+
+Lanczos' method starts from one vector, so it finds further copies of a multiple eigenvalue only by
+round-off. It is therefore started again, orthogonal to what it has found, until nothing is lower.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,17 +17,25 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from lod_hpc.applications.pencil import Pencil
-from lod_hpc.errors import SolverError
+from lod_hpc.errors import InputError, SolverError
 from lod_hpc.support.arrays import Floats
-from lod_hpc.toolkit import Ranks
+from lod_hpc.toolkit import Footprint, Ranks
 
 _LARGEST_DENSE = 1500
+_TOLERANCE, _SEARCH_TOLERANCE = 1e-11, 1e-5
+_Product = Callable[[Floats], Floats]
 _Pairs = tuple[Floats, Floats]
 
 
-def solver_bytes(size: float, count: int) -> float:
-    """What rank 0 needs for `count` eigenpairs of a pencil of this `size`."""
-    return 8 * size * (3 * size if _is_dense(size, count) else 5 * count + 40)
+def solver_footprint(size: float, count: int, ranks: Ranks) -> Footprint:
+    """This rank's memory for `count` eigenpairs of a pencil of this `size`."""
+    if not _is_dense(size, count) and size * max(2 * count + 1, 20) >= 2**31:
+        raise InputError(
+            f"{count} modes of {size:,.0f} unknowns outgrow the 32-bit indices of ARPACK. Ask for "
+            "fewer eigenvalues, or use a multiscale space with fewer unknowns."
+        )
+    on_root = 8 * size * (3 * size if _is_dense(size, count) else 6 * count + 40)
+    return Footprint({"the eigensolver": on_root * (ranks.rank == 0)})
 
 
 def lowest(pencil: Pencil, count: int, shift: float) -> _Pairs:
@@ -63,38 +75,55 @@ def _on_root(matrix: PETSc.Mat, ranks: Ranks) -> Floats:
 
 
 def _by_arpack(pencil: Pencil, count: int, shift: float, cuts: np.ndarray) -> _Pairs | None:
-    comm, size = pencil.ranks.comm, pencil.size
+    comm = pencil.ranks.comm
     # ARPACK's test of convergence is absolute for tiny numbers, so take the units out.
     unit = pencil.K.norm() / pencil.M.norm()
-    tasks: Sequence[Callable[[Floats], Floats]] = (
+    tasks: Sequence[_Product] = (
         lambda vector: pencil.times(pencil.M, vector),
         lambda load: unit * pencil.solve(shift, load),
     )
     pencil.solve(shift, np.zeros(pencil.own))  # so that a failure to factorise is everybody's
 
-    def operator(task: int) -> LinearOperator:
-        def apply(whole: Floats) -> Floats:
-            _, own = comm.scatter([(task, part) for part in np.split(whole.ravel(), cuts)])
-            return np.concatenate(comm.gather(tasks[task](own)) or [])
-
-        return LinearOperator((size, size), apply, dtype=float)
+    def on_all_ranks(task: int, whole: Floats) -> Floats:
+        _, own = comm.scatter([(task, part) for part in np.split(whole.ravel(), cuts)])
+        return np.concatenate(comm.gather(tasks[task](own)) or [])
 
     found, failure = None, None
     if comm.rank:
         while order := comm.scatter(None):
             comm.gather(tasks[order[0]](order[1]))
     else:
-        start = np.random.default_rng(0).standard_normal(size)
-        mass, inverse = operator(0), operator(1)
         try:
-            # A few more than asked, so that no copy of a multiple eigenvalue is missed at the end.
-            wanted = min(count + 3, size - 1)
-            values, vectors = eigsh(inverse, wanted, mass, 0, OPinv=inverse, v0=start, tol=1e-11)
-            first = np.argsort(values)[:count]
-            found = unit * values[first] - shift, vectors[:, first]
+            mass, inverse = partial(on_all_ranks, 0), partial(on_all_ranks, 1)
+            values, vectors = _verified(mass, inverse, pencil.size, count)
+            found = unit * values - shift, vectors
         except ArpackError as error:
             failure = str(error)
         comm.scatter([None] * comm.size)
     if failure := comm.bcast(failure):
         raise SolverError(f"the eigensolver did not converge: {failure}. Ask for fewer.")
     return found
+
+
+def _verified(mass: _Product, inverse: _Product, size: int, count: int) -> _Pairs:
+    """The `count` lowest pairs, with every copy of a multiple eigenvalue."""
+    random, values, vectors = np.random.default_rng(0), np.empty(0), np.empty((size, 0))
+
+    def deflated(load: Floats) -> Floats:
+        """K⁻¹ without the terms u uᵀ/λ of the pairs that are known."""
+        return inverse(load) - vectors @ (load @ vectors / values)
+
+    def search(wanted: int, tolerance: float) -> _Pairs:
+        M, solve = (LinearOperator((size, size), f, dtype=float) for f in (mass, deflated))
+        start = random.standard_normal(size)
+        return eigsh(solve, wanted, M, 0, OPinv=solve, v0=start, tol=tolerance)
+
+    wanted = count
+    while wanted:
+        more = search(wanted, _TOLERANCE)
+        values, vectors = np.append(values, more[0]), np.hstack([vectors, more[1]])
+        first = np.argsort(values)[:count]
+        values, vectors = values[first], vectors[:, first]
+        is_missing = 0 < search(1, _SEARCH_TOLERANCE)[0][0] < (1 - 1e-9) * values[-1]
+        wanted = min(count, 4) * is_missing
+    return values, vectors
