@@ -24,6 +24,7 @@ from lod_hpc.toolkit import (
     SourceData,
     build_within_memory,
     matrix_size,
+    on_medium,
 )
 
 _CORRECTION_TOLERANCE = 0.05
@@ -41,11 +42,11 @@ class FineForms:
 
     def correction(self, residual: Source) -> Solution:
         """A⁻¹ `residual` on the fine mesh, to a few per cent. Its energy is r·A⁻¹r."""
-        found = self.space.solve(self.balanced(residual), correct_source=False)
-        return found.improved(_CORRECTION_TOLERANCE)
+        load = on_medium(self.space, self.balanced(residual))
+        return self.space.solve(load, correct_source=False).improved(_CORRECTION_TOLERANCE)
 
     def balanced(self, source: Source, beside: float = 0.0) -> Source:
-        """The source less what would fill a domain that has no Dirichlet side.
+        """The source less what would fill a domain from which nothing escapes.
 
         `beside` is the inflow of wells and sides that will act together with it.
         """
@@ -59,7 +60,7 @@ class FineForms:
         return source - (total + beside) / self.total(self._uniform) * self._uniform  # round-off
 
     def without_mean(self, function: FineFunction) -> FineFunction:
-        """With no Dirichlet side, the function less the constant that has the same ∫ρu."""
+        """Where constants have no energy, the function less the constant that has the same ∫ρu."""
         if self.space.dirichlet_sides:
             return function
         mean = self.total(self.mass @ function) / self.total(self._uniform)

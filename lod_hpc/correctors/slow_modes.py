@@ -22,6 +22,7 @@ from lod_hpc.support.arrays import Floats
 _ITERATIONS, _FIRST_BLOCK = 2, 8
 # A combination of moments with less of its norm on the inner nodes cannot be set by them.
 _LEAST_INNER_SHARE = 0.005
+_LEAST_MASS = 1e-14
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,15 @@ def _lowest_modes(
         for _ in range(_ITERATIONS):
             block = qr(images, mode="economic", check_finite=False)[0]
             images = invert(loads := mass @ block)
-        inverses, rotation = eigh(loads.T @ images, loads.T @ block, check_finite=False)
+        # Where cells have next to no mass, the block may have more directions than carry any.
+        masses, axes = eigh(loads.T @ block, check_finite=False)
+        has_mass = masses > _LEAST_MASS * masses[-1]
+        axes = axes[:, has_mass] / np.sqrt(masses[has_mass])
+        inverses, rotation = eigh(axes.T @ (loads.T @ images) @ axes, check_finite=False)
         low = np.flatnonzero(inverses * cut > 1)[::-1]
         # The modes converge only if the block reaches well beyond them.
-        if len(low) <= 0.7 * len(inverses) or len(inverses) == size - moments:
-            return 1 / inverses[-1], images @ rotation[:, low]
+        if len(low) <= 0.7 * len(masses) or len(masses) == size - moments:
+            return 1 / inverses[-1], images @ (axes @ rotation[:, low])
 
 
 def _independent(rows: Floats, moments: Floats, rim: int) -> Floats:

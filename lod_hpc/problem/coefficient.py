@@ -42,7 +42,7 @@ def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dic
 
 
 class Densities(dict[int, Floats]):
-    """ρ in the fine cells of each owned element. It can stand for the data that it was read from."""
+    """ρ in the fine cells of each owned element. It can stand for the data itself."""
 
 
 def sample_density(data: Data, grid: Grid, live: Mapping[int, Flags] | None = None) -> Densities:

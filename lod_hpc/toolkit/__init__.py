@@ -13,7 +13,7 @@ from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData
 from lod_hpc.problem.sources import Source, SourceData
 from lod_hpc.problem.wells import Wells
-from lod_hpc.toolkit.medium import Medium
+from lod_hpc.toolkit.medium import Medium, on_medium
 from lod_hpc.toolkit.sample import Sample
 from lod_hpc.toolkit.sizes import MatrixSize, build_within_memory, function_bytes, matrix_size
 
@@ -39,5 +39,6 @@ __all__ = [
     "combinations",
     "function_bytes",
     "matrix_size",
+    "on_medium",
     "share_at_contacts",
 ]

@@ -12,6 +12,7 @@ from lod_hpc.errors import InputError
 from lod_hpc.problem.coefficient import Densities, sample_density
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.sources import Source
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import join
 
@@ -72,6 +73,14 @@ class Medium:
             return space.coarse_dofs
         # V_H sees some of the modes, and pockets that are too small have none.
         return space.coarse_dofs + 0.5 * self.modes_below(slow.cut)
+
+
+def on_medium(space: MultiscaleSpace, source: Source) -> Source:
+    """The source without its loads on nodes outside the medium, which `solve` would refuse."""
+    domain, loads = space.plan.domain, dict(source.loads)
+    for element, floating in domain.floating.items():
+        loads[element] = loads[element] * ~floating
+    return Source(domain.grid, loads, source.is_rough)
 
 
 def _live_densities(density: Data, domain: Domain) -> Densities:

@@ -2,24 +2,22 @@
 
 import numpy as np
 import pytest
+from judge import Judge
 from problems import channels, l_shape
-from scipy.ndimage import gaussian_filter
+from scipy.linalg import eigh
+from seeded import noise
 
 import lod_hpc
 from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace, SolverError, eigenpairs
+from lod_hpc.applications.eigen.solver import lowest, solver_footprint
 
 pytestmark = pytest.mark.filterwarnings("error::lod_hpc.errors.LodWarning")
 
 
-def noise(cells, width, seed=0):
-    field = gaussian_filter(np.random.default_rng(seed).normal(size=(cells, cells)), width)
-    return field / field.std()
-
-
 FIELDS = {
-    "log-normal": np.exp(2 * noise(32, 1.5)),
-    "pockets": np.where(noise(32, 1.5) > 1, 1e-3, 1.0),
-    "pockets of one node": np.where(noise(16, 0.01) > 0.8, 1e-3, 1.0).repeat(2, 0).repeat(2, 1),
+    "log-normal": np.exp(2 * noise(0)),
+    "pockets": np.where(noise(0) > 1, 1e-3, 1.0),
+    "pockets of one node": np.where(noise(0, 16, 0.01) > 0.8, 1e-3, 1.0).repeat(2, 0).repeat(2, 1),
 }
 
 
@@ -68,6 +66,47 @@ def test_a_tolerance_is_met_beyond_the_space(sides):
     assert pairs.modes[2].norms() == pytest.approx((pairs.values[2] ** 0.5, 1))
 
 
+def exact_values(a, count):
+    judge = Judge(a[..., None, None] * np.eye(2), (1, 1))
+    inner = judge.numbers[1:-1, 1:-1].ravel()
+    matrices = (m[np.ix_(inner, inner)].astype(float) for m in (judge.stiffness(), judge.mass()))
+    return eigh(*matrices, eigvals_only=True)[:count]
+
+
+@pytest.mark.parametrize("count", [13, 16])
+def test_every_copy_of_a_multiple_eigenvalue_is_found(count):
+    """The cube has them sixfold, and Lanczos' method alone loses some."""
+    cosines = np.cos(np.pi * np.arange(1, 13) / 13)
+    line = 6 * 13**2 * (1 - cosines) / (2 + cosines)
+    exact = np.sort(line[:, None, None] + line[:, None] + line, axis=None)
+    pairs = eigenpairs(MultiscaleSpace(Box(fine=[13] * 3), 1, method="fine"), count)
+    assert pairs.values == pytest.approx(exact[:count], rel=1e-9)
+    gram = pairs.space.operators.mass().gram(pairs.modes)
+    assert gram == pytest.approx(np.eye(count), abs=1e-8)
+
+
+def test_a_mode_that_the_space_overlooks_is_found_on_the_fine_mesh(monkeypatch):
+    """Here the second is withheld, as localisation might spoil it. The others look right."""
+
+    def all_but_one(pencil, count, shift):
+        values, vectors = lowest(pencil, count + 1, shift)
+        return np.delete(values, 1), np.delete(vectors, 1, axis=1)
+
+    monkeypatch.setattr("lod_hpc.applications.eigen.pairs.lowest", all_but_one)
+    a = np.exp(noise(2, 24))
+    pairs = eigenpairs(MultiscaleSpace(Box(4), a, None, 2, 2, "adapted"), 3)
+    assert pairs.values == pytest.approx(exact_values(a, 3), rel=2e-3)
+
+
+def test_a_tolerance_is_met_when_the_error_lies_in_the_next_modes():
+    """There r·A⁻¹r / λ is a third of the error, or less."""
+    a = np.where(noise(14, 24) > 0.3, 1e3, 1)
+    space = MultiscaleSpace(Box(4), a, degree=1, oversampling=1, method="splod", build=False)
+    assert eigenpairs(space, 6, tolerance=0.03).values == pytest.approx(
+        exact_values(a, 6), rel=0.03
+    )
+
+
 def test_a_tolerance_below_round_off_fails():
     with pytest.raises(SolverError, match="not met"):
         eigenpairs(MultiscaleSpace(Box(2, fine=8), "A1", degree=0), 1, tolerance=1e-40)
@@ -99,6 +138,19 @@ def test_matrices_beyond_petscs_integers_are_refused():
     space = MultiscaleSpace(Box(64, fine=512), 1, None, 3, "ideal", "splod", build=False)
     with pytest.raises(InputError, match="32-bit"):
         lod_hpc.eigenpairs(space, 2)
+
+
+def test_vectors_beyond_arpacks_integers_are_refused():
+    with pytest.raises(InputError, match="ARPACK"):
+        solver_footprint(3200**2, 110, MultiscaleSpace(Box(1, fine=4), 1, build=False).ranks)
+
+
+def test_the_memory_of_the_fine_method_counts_its_factors(command):
+    """This run was measured at 0.87 GB."""
+    report = command.json(
+        "eigen", "--fine", "44x44x44", "--coefficient", 1, "--method", "fine", "--dry-run"
+    )
+    assert report["estimated_memory_bytes"] > 0.8e9
 
 
 def test_a_dry_run_counts_the_eigenvalues(command):

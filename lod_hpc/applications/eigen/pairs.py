@@ -58,11 +58,13 @@ class Eigenpairs:
 
     def errors(self, reference: Floats) -> Floats:
         """The relative errors. That of an eigenvalue zero is relative to the last one."""
-        return np.abs(self.values - reference) / eigenvalue_scales(reference, not self.space.dirichlet_sides)
+        return np.abs(self.values - reference) / eigenvalue_scales(
+            reference, not self.space.dirichlet_sides
+        )
 
 
 class _Found(NamedTuple):
-    """The pairs in a `space` with some to spare, and the slowest local mode that it is `missing`."""
+    """The pairs in a `space` with some to spare, and the slowest local mode `missing` there."""
 
     space: MultiscaleSpace
     block: Block
@@ -183,8 +185,8 @@ def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> Multisca
 
 
 def _shift(space: MultiscaleSpace, medium: Medium) -> float:
-    """Without a Dirichlet side the first eigenvalue is zero. This is of the second's size."""
-    return 0.0 if space.dirichlet_sides else medium.eigenvalue(0.3)
+    """Where the first eigenvalue is zero, this is of the second's size."""
+    return medium.eigenvalue(0.3) if not space.dirichlet_sides else 0.0
 
 
 def _in_space(space: MultiscaleSpace, medium: Medium, count: int, estimate: bool) -> _Found:
@@ -212,7 +214,9 @@ def _slanted(*coordinates: Floats) -> Floats:
     return 1 + 0.3 * np.cos(sum((7 - 2 * axis) * x for axis, x in enumerate(coordinates)))
 
 
-def _on_fine_mesh(space: MultiscaleSpace, sweeps: Sweeps, block: Block, goal: float | None) -> Block:
+def _on_fine_mesh(
+    space: MultiscaleSpace, sweeps: Sweeps, block: Block, goal: float | None
+) -> Block:
     """Bring the errors below any `goal`, and add the modes that localisation has hidden."""
     may_hide = space.contrast >= _MILD and not space.plan.is_ideal
     for _ in range(_MOST_SEARCHES):
@@ -220,7 +224,7 @@ def _on_fine_mesh(space: MultiscaleSpace, sweeps: Sweeps, block: Block, goal: fl
         more = may_hide and sweeps.with_overlooked(block, 0.3 * (goal or _DEFAULT_TOLERANCE))
         if not more:
             break
-        block = more
+        block, goal = more, goal or _DEFAULT_TOLERANCE
     return block
 
 
