@@ -20,14 +20,14 @@ from lod_hpc.support.arrays import Floats, Integers, describe_point, join, posit
 class UnstructuredMesh(CoarseMesh):
     """The mesh `data`, renumbered by position, with `refinement` fine cells along each edge.
 
-    A mesher numbers the corners of neighbours in one sense, and Firedrake does not. So only in a
-    mesh that `is_oriented` is a cell inverted that goes against all its neighbours.
+    Each cell may list its corners in either sense. If the mesh `is_from_file`, a warning names
+    parts that touch without sharing their nodes.
 
     Attributes:
         memberships: a row (element, tag) for each region that an element is in.
     """
 
-    def __init__(self, data: MeshData, refinement: int, is_oriented: bool = False) -> None:
+    def __init__(self, data: MeshData, refinement: int, is_from_file: bool = False) -> None:
         cell = CELLS[data.cell_type]
         if data.vertices.shape[1] != cell.dimension:
             raise InputError(
@@ -54,10 +54,10 @@ class UnstructuredMesh(CoarseMesh):
             [np.argsort(order)[data.further_regions[:, 0]], data.further_regions[:, 1]]
         )
         self.memberships = np.vstack([np.column_stack([range(self.size), self.regions]), further])
-        self._check_cells(is_oriented)
+        self._check_cells()
         self._name_sides(number)
         self._shapes: dict[bytes, Shape] = {}
-        for notice in [*data.notices, *(self._seams() if is_oriented else ())]:
+        for notice in [*data.notices, *(self._seams() if is_from_file else ())]:
             warnings.warn(notice, LodWarning, stacklevel=2)
 
     def shape(self, element: int) -> Shape:
@@ -111,7 +111,7 @@ class UnstructuredMesh(CoarseMesh):
         allowed = 1e-8 + 8 * self.resolution.max() / radii
         return local, (hats.min(axis=1) >= -allowed) & (miss <= allowed * radii)
 
-    def _check_cells(self, is_oriented: bool) -> None:
+    def _check_cells(self) -> None:
         """Refuse a cell that is twisted, flat or folded over."""
         corners = self.vertices[self.cells] - self.centres[:, None]
         gradients = self.cell.hat_gradients(self.cell.corners.astype(float))
@@ -121,11 +121,6 @@ class UnstructuredMesh(CoarseMesh):
         bad = (volumes * sense[:, None]).min(axis=1) <= least
         if not bad.any():
             bad = self._folded()
-        if is_oriented and not bad.any():
-            facets = self.entities[:, self.cell.facets]
-            opposed = np.bincount(facets.ravel(), np.repeat(sense, facets.shape[1])) == 0
-            bad = (opposed | (self.valence[: len(opposed)] == 1))[facets].all(axis=1)
-            bad &= opposed[facets].any(axis=1) & (sense * (sense.sum() + 0.5) < 0)
         if bad.any():
             raise InputError(
                 f"the mesh has an inverted or degenerate {self.cell.name} at "

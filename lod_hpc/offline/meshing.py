@@ -87,4 +87,4 @@ def unstructured_mesh(
     if not isinstance(refinement, Integral) or int(refinement) < 1:
         raise InputError(f"refinement must be one whole number from 1 on, not {refinement!r}.")
     memory.check_sizes(len(data.cells), [int(refinement)] * cell.dimension, ranks)
-    return UnstructuredMesh(data, int(refinement), is_oriented=is_file)
+    return UnstructuredMesh(data, int(refinement), is_from_file=is_file)

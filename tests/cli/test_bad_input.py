@@ -26,7 +26,6 @@ def files(command, tmp_path, monkeypatch):
         (tmp_path / f"{name}.toml").write_text(text)
     l_shape(tmp_path / "l.msh", 1)
     write_gmsh(tmp_path / "twisted.msh", SQUARES, [[0, 1, 4, 3], [1, 2, 4, 5]])
-    write_gmsh(tmp_path / "flipped.msh", SQUARES, [[0, 1, 4, 3], [1, 4, 5, 2]])
     write_gmsh(tmp_path / "mixed.msh", SQUARES, [[0, 1, 4, 3], [1, 2, 5]], [3, 2])
     write_gmsh(
         tmp_path / "folded.msh", [(0, 0), (1, 0), (0, 1), (0.2, 0.2)], [[0, 1, 2], [1, 3, 2]], 2
@@ -84,7 +83,6 @@ def files(command, tmp_path, monkeypatch):
         ("--mesh l.msh --coefficient granite=1", "unknown region"),
         ("--mesh l.msh --fine 8", "--fine describes a box"),
         ("--mesh twisted.msh", "inverted"),
-        ("--mesh flipped.msh", "inverted or degenerate quadrilateral at (1.5, 0.5)"),
         ("--mesh folded.msh", "inverted"),
         ("--mesh mixed.msh", "mix"),
         ("--mesh apart.msh --neumann all=0 --rhs 0", "2 parts"),

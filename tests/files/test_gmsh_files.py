@@ -108,9 +108,9 @@ def test_parts_that_touch_without_a_common_point_earn_a_warning():
     vertices, cells = np.vstack([square, square / 2 + [1, 0.25]]), np.arange(8).reshape(2, 4)
     data = MeshData(vertices, cells, "quadrilateral", np.ones(2, int), {}, {}, {})
     with pytest.warns(LodWarning, match=r"share no nodes.* \(1, 0.5\)"):
-        UnstructuredMesh(data, 1, is_oriented=True)
+        UnstructuredMesh(data, 1, is_from_file=True)
     vertices[4:, 0] += 0.01
-    UnstructuredMesh(data, 1, is_oriented=True)
+    UnstructuredMesh(data, 1, is_from_file=True)
 
 
 @pytest.mark.parametrize("binary", [False, True])

@@ -13,7 +13,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, PngImagePlugin
 
-from lod_hpc.errors import InputError
+from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace
 from lod_hpc.files import read_field
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -292,6 +292,7 @@ def test_what_a_table_leaves_unapplied_is_named(read):
         == "scale_factor, nodata"
     )
     assert "may be a header" in read("a.csv", "0,1,2\n5,6,7\n8,9,9").notices[0]
+    assert read("a.csv", "Core 7\n0;1;2\n5,5;6;7\n8;9;9").shape == (3, 2)
     esri = "ncols 2\nnrows 1\nzscale 10\ncellsize 5\n1 2"
     assert unapplied(read("a.asc", esri)) == "zscale"
     surface = "x,y,elevation,K\n0,0,7,1\n1,0,8,2\n0,1,9,3\n1,1,6,4"
@@ -330,3 +331,14 @@ def test_a_property_of_a_deck(read):
     assert unapplied(field) == "MULTZ, NTG, PINCH"
     assert field.read()[:, 0].tolist() == [0.2, 0, 0.2]
     assert (field.length_unit, field.is_downward) == ("FEET", True)
+    assert "GDORIENT" in read("a.DATA", f"{DECK}GDORIENT\nINC DEC INC DOWN LEFT /").notices[0]
+
+
+def test_a_space_warns_with_the_notices_of_its_file():
+    with pytest.warns(LodWarning, match="calibration is applied"):
+        MultiscaleSpace(Box(1), SAMPLES / "geotiff_scaled.tif", method="fine")
+
+
+def test_pinch_lets_a_thin_inactive_layer_conduct(command):
+    result = command.json("upscale", "--coefficient", SAMPLES / "pinch.DATA", "--axis", "z")
+    assert np.ravel(result["effective"]) == pytest.approx([50], rel=1e-9)

@@ -108,9 +108,25 @@ def drop(mesh, coefficient="sand=1,clay=4"):
     return "solve", "--mesh", SAMPLES / mesh, "--coefficient", coefficient, *flags.split()
 
 
-@pytest.mark.parametrize("mesh", ["overlapping_groups", "long_version", "parametric_nodes"])
+@pytest.mark.parametrize(
+    "mesh", ["overlapping_groups", "long_version", "parametric_nodes", "sorted_corners"]
+)
 def test_the_energy_of_a_drop_across_two_regions(command, mesh):
     assert command.json(*drop(f"{mesh}.msh"))["energy"] == pytest.approx(2 / 3, rel=1e-9)
+
+
+def test_paraview_reads_any_name_of_a_function(tmp_path):
+    from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
+
+    from lod_hpc import Box, MultiscaleSpace
+    from lod_hpc.output.vtk import Snapshot, write_paraview
+
+    space, name = MultiscaleSpace(Box(1, fine=4), 1, method="fine"), 'p (k<1) "Öl & gas"'
+    snapshot = Snapshot({name: space.solve(1)}, {}, {})
+    write_paraview(tmp_path / "u.pvd", space.plan.domain, [snapshot])
+    reader = vtkXMLPUnstructuredGridReader(file_name=str(next(tmp_path.glob("u/*.pvtu"))))
+    reader.Update()
+    assert reader.GetOutput().GetPointData().GetArray(name).GetNumberOfTuples() == 25
 
 
 def test_meshes_that_would_give_another_energy_are_refused(command):
@@ -124,7 +140,7 @@ def test_meshes_that_would_give_another_energy_are_refused(command):
 )
 def test_notices_about_a_mesh(mesh, notice):
     with pytest.warns(LodWarning, match=notice):
-        UnstructuredMesh(read_gmsh(SAMPLES / f"{mesh}.msh"), 1, is_oriented=True)
+        UnstructuredMesh(read_gmsh(SAMPLES / f"{mesh}.msh"), 1, is_from_file=True)
 
 
 def test_a_cell_of_a_firedrake_mesh_keeps_all_of_its_markers():

@@ -89,6 +89,9 @@ class Deck:
                 self._default_regions = "MULTNUM"
         elif keyword == "CARFIN":
             self._skip_local_grid(scanner)
+        elif keyword == "GDORIENT":
+            if "DEC" in [(item or "").upper() for item in scanner.record(keyword)]:
+                self.notices.append("GDORIENT reverses an axis, which is not applied")
         elif keyword in keywords.PINCHES:
             self.pinches[keyword] = [] if keyword == "PINCHOUT" else scanner.record(keyword)
         elif keyword in keywords.IRRELEVANT_WITH_RECORD:

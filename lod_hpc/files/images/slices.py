@@ -18,6 +18,7 @@ from lod_hpc.files.contents import Contents
 from lod_hpc.files.images import png, tiff
 from lod_hpc.files.options import Options
 from lod_hpc.support.arrays import describe_shape
+from lod_hpc.support.inputs import note_input
 
 _READERS = {".png": png.read, ".tif": tiff.read, ".tiff": tiff.read}
 
@@ -32,6 +33,7 @@ def read(path: Path, options: Options) -> Contents:
     """Read the first image now, and each of the others when it is first needed."""
     options = dataclasses.replace(options, is_slice=True)
     files = _listed(path)
+    note_input(*files)
 
     def opened(file: Path) -> Contents:
         return _READERS[suffix_of(file)](file, options)

@@ -20,6 +20,7 @@ from lod_hpc.files.images.tiff_layout import Layout, Plane
 from lod_hpc.files.images.tiff_metadata import apply_metadata
 from lod_hpc.files.options import Options
 from lod_hpc.files.voxels import set_lengths
+from lod_hpc.support.inputs import note_input
 
 # Values of the tag PhotometricInterpretation.
 _ZERO_IS_WHITE, _ZERO_IS_BLACK, _RGB, _PALETTE = range(4)
@@ -42,6 +43,7 @@ def read(path: Path, options: Options) -> Contents:
             steps = None if contents.edges else layout.steps()
     contents.notices += layout.notices + stacks[0].notices
     contents.other_files = {_path_of(p.page) for p in layout.stacks[0] if p.page.parent is not file}
+    note_input(*contents.other_files)
     if steps is not None:
         set_lengths(contents, name, [*steps, steps[0]])
         if options.is_slice and contents.edges and len(contents.edges) < len(steps):

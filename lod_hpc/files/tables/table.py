@@ -26,7 +26,6 @@ from lod_hpc.files.tables.rows import (
     find_separator,
     may_be_one_column,
     parse_rows,
-    split_cells,
 )
 from lod_hpc.support.arrays import describe_shape
 from lod_hpc.support.choices import AXES
@@ -51,14 +50,17 @@ def read(text: str, name: str, options: Options) -> Contents:
             notices.append(f"the commas are read as {reading}; --shape settles it")
         separator = ";" if is_one_column else separator
     rows = parse_rows(body, name, first_line, separator)
-    first, _, rest = body.partition("\n")
-    is_counting = split_cells(first, separator) == list(map(str, range(min(rows.widths[0], 10**5))))
-    if is_counting and not header and rows.values.size != math.prod(options.shape or [0]):
-        # pandas numbers the columns so. Above whole numbers, such a line may well be values.
-        if "." in rest and separator and rows.widths[0] > 2:
+    width = int(rows.widths[0])
+    is_numbered = len(rows.lines) > 1 and np.array_equal(rows.values[:width], range(width))
+    if is_numbered and len(header) != width and rows.values.size != math.prod(options.shape or [0]):
+        # pandas numbers the columns so. Unless only later rows have decimals, it may be values.
+        first, _, rest = body.partition("\n")
+        mark = r"\." if separator == "," else "[.,]"
+        has_decimals = re.search(mark, rest) and not re.search(mark, first)
+        if has_decimals and separator and width > 2:
             rows = parse_rows(rest, name, first_line + 1, separator)
             notices.append(f"line {first_line} numbers the columns, and is read as a header")
-        elif rest.strip() and ("." in rest or rows.widths[0] > 2):
+        elif has_decimals or width > 2:
             notices.append(f"line {first_line} is read as values, though it may be a header")
     # R leaves out the corner cell above its row numbers.
     if 1 < len(header) == rows.widths[0] - 1 and _has_row_numbers(rows):

@@ -17,6 +17,7 @@ from lod_hpc.files.access.slabs import length_of, map_array
 from lod_hpc.files.contents import Contents, choose
 from lod_hpc.files.tables.rows import parse_body
 from lod_hpc.files.voxels import choose_channels
+from lod_hpc.support.inputs import note_input
 
 _LONGEST_HEADER = 2**20
 
@@ -44,6 +45,7 @@ def data_file(header: Path, written: str) -> Path:
         raise InputError(f"{header} has its slices in several files. Save it as one volume.")
     if not path.is_file():
         raise InputError(f"{header} has its values in {path}, which is no file. Put it there.")
+    note_input(path)
     return path
 
 
