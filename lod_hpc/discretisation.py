@@ -91,7 +91,7 @@ class Multiscale(Discretisation):
         super().__init__(plan, profile)
         self.model, self.correctors, self.reuse = model, KeptRecords(), 0.0
         self.elements: Elements | None = model.elements if model else None
-        self.origin: CoarseModel | None = None  # a model that differs in A alone
+        self.origin: CoarseModel | None = None  # a model that differs in the operator alone
 
     @cached_property
     def solver(self) -> Solver:
@@ -120,7 +120,7 @@ class Multiscale(Discretisation):
         old, new = self.plan, super().successor(plan, reuse)
         if not isinstance(new, Multiscale) or _element_data(plan) != _element_data(old):
             return new
-        if plan.domain.coefficients is old.domain.coefficients:
+        if plan.domain.has_operator_of(old.domain):
             new.elements = self.elements
             if plan.oversampling == old.oversampling and plan.domain is old.domain:
                 new.correctors = self.correctors
@@ -145,7 +145,7 @@ def discretise(plan: Plan, profile: Profile) -> Discretisation:
 
 
 def _element_data(plan: Plan) -> tuple[object, ...]:
-    """All but A that the condensed elements depend on."""
+    """All but the operator that the condensed elements depend on."""
     return plan.domain.polynomials, plan.scheme.is_adapted and plan.scheme, id(plan.slow_modes)
 
 

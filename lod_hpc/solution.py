@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
 from lod_hpc.discretisation import Discretisation
 from lod_hpc.errors import LodWarning
 from lod_hpc.fine.answer import Answer, Estimate
-from lod_hpc.fine.function import Errors, FineFunction
+from lod_hpc.fine.balance import Losses, balance_of
+from lod_hpc.fine.function import Errors, FineFunction, interpolate
 from lod_hpc.problem.data import Data
 from lod_hpc.support.arrays import Floats
 
@@ -29,18 +31,18 @@ class Solution(FineFunction, Generic[Space]):
 
     Attributes:
         space: the space that it was solved in.
-        energy: a(u, u).
-        boundary_flux: the net outflow through each side. They sum to the sources.
+        energy: a(u, u), with the reaction and the Robin sides.
+        boundary_flux: the net outflow through each side. With `absorbed` they sum to the sources.
+        absorbed: the integral of c u, which the reaction takes up.
         cg_steps: the steps on the fine problem by which `improved` has changed it.
     """
 
     def __init__(self, space: Space, discretisation: Discretisation, answer: Answer) -> None:
         super().__init__(domain := discretisation.plan.domain, answer.on)
-        self.space, self.energy, self.cg_steps = space, float(answer.energy), answer.steps
-        flows = dict(zip(domain.boundary.sides, answer.outflow, strict=True))
-        flows |= answer.problem.conditions.outflow
-        order = [side for side in domain.mesh.sides if side in flows]
-        self.boundary_flux = {side: float(flows[side]) for side in [*order, *flows]}
+        balance = balance_of(domain, answer, self.on)
+        self.space, self.energy, self.cg_steps = space, balance.energy, answer.steps
+        self.boundary_flux, self.absorbed = balance.outflow, balance.absorbed
+        self._scale = balance.scale
         self._answer, self._discretisation = answer, discretisation
         self._profile = discretisation.profile
         self._reference: FineFunction | None = None
@@ -59,8 +61,18 @@ class Solution(FineFunction, Generic[Space]):
         return self._reference
 
     def errors(self, reference: Data | None = None) -> Errors:
-        """The relative errors against `reference`, by default the fine solution."""
-        return super().errors(self.reference() if reference is None else reference)
+        """The relative errors against `reference`, by default the fine solution.
+
+        On a Robin side with an ambient value G, the size of the reference is that of u − G.
+        """
+        domain, conditions = self.domain, self._answer.problem.conditions
+        other = interpolate(domain, self.reference() if reference is None else reference, self.on)
+        if not domain.ranks.max(len(conditions.ambient)):
+            return super().errors(other)
+        rise = FineFunction(domain, lambda element: other.on(element) - conditions.level)
+        size = Losses(domain, conditions, other.on).size(rise.norms().energy ** 2)
+        energy, l2 = (self - other).norms()
+        return Errors(energy / (size or 1), l2 / (other.norms().l2 or 1))
 
     def estimate(self) -> Estimate:
         """The error against the fine solution, without solving for that.
@@ -82,7 +94,7 @@ class Solution(FineFunction, Generic[Space]):
         The result is no longer in the multiscale space. Its `estimate` says what was reached.
         """
         with self._profile.phase("estimate"):
-            answer = self._answer.improved(tolerance, most_steps)
+            answer = self._answer.improved(tolerance / self._scale, most_steps)
         if answer is self._answer:
             return self
         better = Solution(self.space, self._discretisation, answer)
@@ -102,4 +114,5 @@ class Solution(FineFunction, Generic[Space]):
     @cached_property
     def _estimate(self) -> Estimate:
         with self._profile.phase("estimate"):
-            return self._answer.estimate()
+            found, scale = self._answer.estimate(), self._scale
+        return replace(found, error=scale * found.error, by_element=scale * found.by_element)

@@ -45,6 +45,7 @@ from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.conditions import Conditions
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData, Sides
+from lod_hpc.problem.mass_terms import RobinData
 from lod_hpc.problem.matching import home
 from lod_hpc.problem.sources import (
     Source,
@@ -64,7 +65,7 @@ FileName = str | os.PathLike[str]
 
 
 class MultiscaleSpace:
-    """The LOD space for −div(A∇u) = f. All ranks must build it and call its methods together.
+    """The LOD space for −div(A∇u) + cu = f. All ranks must build it and use it together.
 
     Args:
         mesh: the coarse mesh: a `Box`, a Firedrake mesh, a `MeshHierarchy` or a Gmsh file.
@@ -78,7 +79,10 @@ class MultiscaleSpace:
         polynomials: "coordinate" for degree p in each coordinate, as in the paper, or "total" for
             total degree p, which has the same order with fewer unknowns. The default is
             "coordinate" if a degree or a method is given, and otherwise the cheaper one.
-        dirichlet_sides: the sides on which values are given. The others are Neumann sides.
+        reaction: c ≥ 0, a scalar in any form that the coefficient takes.
+        robin: H ≥ 0 by side, for the condition A∇u·n = H (G − u). `solve` takes G.
+        dirichlet_sides: the sides on which values are given: by default all, or none if `robin`
+            is given. The remaining sides are Neumann sides.
         patch_solver: "condensed", or "saddle" for the paper's form word for word.
         coarse_solve: "root", "distributed", or "auto" to choose by the matrix's size.
         solver_parameters: PETSc options that start with `patch_`, `coarse_` or `reference_`.
@@ -94,6 +98,8 @@ class MultiscaleSpace:
         fine_dofs: the number of fine nodes.
         is_multiscale: False for the fine method, which has no offline stage.
         ranks: `comm` with sums, maxima and blocks that fail on all ranks together.
+        is_singular: whether solutions are determined only up to a constant, because there is no
+            Dirichlet side, Robin side or reaction.
         seconds: this rank's time so far, by phase.
     """
 
@@ -107,7 +113,9 @@ class MultiscaleSpace:
         method: str = "auto",
         *,
         polynomials: str | None = None,
-        dirichlet_sides: Sides = "all",
+        reaction: Data | None = None,
+        robin: RobinData | None = None,
+        dirichlet_sides: Sides | None = None,
         patch_solver: str = "condensed",
         coarse_solve: str = "auto",
         solver_parameters: SolverParameters | None = None,
@@ -126,7 +134,7 @@ class MultiscaleSpace:
             )
             ranks = ranks_of(getattr(mesh, "comm", comm))
             problem = (mesh, coefficient, refinement, dirichlet_sides)
-            plan = planning.make_plan(*problem, as_recorded(asked, ranks), comm)
+            plan = planning.make_plan(*problem, as_recorded(asked, ranks), comm, reaction, robin)
         self._set_up(discretise(replace(plan, open=plan.open | asked.open), profile), build)
 
     @classmethod
@@ -145,6 +153,7 @@ class MultiscaleSpace:
         self.contrast, self.comm = plan.contrast, plan.domain.ranks.public
         self.ranks = plan.domain.ranks
         self.dirichlet_sides = tuple(plan.domain.boundary.sides)
+        self.robin_sides, self.is_singular = tuple(plan.domain.terms.sides), plan.domain.is_singular
         self.fine_dofs, self.seconds = plan.domain.grid.numbering.size, self._profile.seconds
         if build:
             self.build()
@@ -193,6 +202,8 @@ class MultiscaleSpace:
         polynomials: str | None = None,
         dirichlet_sides: Sides | None = None,
         coefficient: Data | None = None,
+        reaction: Data | None = None,
+        robin: RobinData | None = None,
         reuse: float = 0.0,
         resolve: float | None = None,
         density: Data = 1.0,
@@ -204,6 +215,8 @@ class MultiscaleSpace:
 
         Args:
             coefficient: a new A. Only what depends on the elements where it differs is computed.
+            reaction: a new c, likewise.
+            robin: all Robin sides with their new H, likewise.
             reuse: also keep the patches in which A has changed by less than this share since they
                 were solved, up to a common factor. The error estimate stays true.
             resolve: add the elements' own modes of −div(A∇u) = λρu up to this λ, with the
@@ -226,8 +239,8 @@ class MultiscaleSpace:
             kept["polynomials"] = kept["polynomials"] or "coordinate"  # as for a new space
         asked = replace(old.asked, **kept | changes, revision=REVISION)
         slow = None if resolve is None else SlowModes(resolve, sample_density(density, grid))
-        plan = planning.varied(old, asked, dirichlet_sides, coefficient, slow)
-        if checkpoint is None and old.asked.checkpoint and coefficient is None:
+        plan = planning.varied(old, asked, dirichlet_sides, coefficient, slow, reaction, robin)
+        if checkpoint is None and old.asked.checkpoint and plan.domain.has_operator_of(old.domain):
             name = [plan.method, plan.degree, plan.oversampling, *plan.domain.boundary.names]
             name += ["total"] * plan.domain.polynomials.is_reduced
             name += [f"{plan.slow_modes.cut:.3g}"] if plan.slow_modes else []
@@ -260,6 +273,7 @@ class MultiscaleSpace:
         dirichlet: BoundaryData = None,
         neumann: BoundaryData = None,
         wells: Wells | None = None,
+        ambient: BoundaryData = None,
         correct_source: bool | None = None,
         projected_load: bool = False,
         tolerance: float | None = None,
@@ -273,6 +287,7 @@ class MultiscaleSpace:
                 Firedrake's `DirichletBC` objects.
             neumann: A∇u·n on the other sides, likewise. Sides not named get zero.
             wells: pairs of a point and the rate of a source in the fine cells there.
+            ambient: G on the Robin sides, in the forms of `dirichlet`. Sides not named get zero.
             correct_source: solve the patches for f as well, which makes a rough f as accurate as
                 a smooth one. By default this is done for arrays, files, forms and
                 discontinuous Functions.
@@ -285,6 +300,7 @@ class MultiscaleSpace:
             dirichlet=dirichlet,
             neumann=neumann,
             wells=wells,
+            ambient=ambient,
             correct_source=correct_source,
             projected_load=projected_load,
             tolerance=tolerance,
@@ -297,6 +313,7 @@ class MultiscaleSpace:
         dirichlet: BoundaryData = None,
         neumann: BoundaryData = None,
         wells: Wells | None = None,
+        ambient: BoundaryData = None,
         correct_source: bool | None = None,
         projected_load: bool = False,
         tolerance: float | None = None,
@@ -308,7 +325,7 @@ class MultiscaleSpace:
                 "Use solve_to_tolerance."
             )
         with self._profile.phase("online"):
-            conditions, problems = Conditions(self._domain, dirichlet, neumann, wells), []
+            conditions, problems = Conditions(self._domain, dirichlet, neumann, wells, ambient), []
             for data in sources:
                 source = as_source(data, self._domain.polynomials, projected_load)
                 corrected = source.is_rough if correct_source is None else correct_source
@@ -340,9 +357,10 @@ class MultiscaleSpace:
         dirichlet: BoundaryData = None,
         neumann: BoundaryData = None,
         wells: Wells | None = None,
+        ambient: BoundaryData = None,
     ) -> FineFunction:
         """The plain Q1 solution on the fine mesh, which needs no offline stage."""
-        conditions = Conditions(self._domain, dirichlet, neumann, wells)
+        conditions = Conditions(self._domain, dirichlet, neumann, wells, ambient)
         problem = Problem(as_source(source, self._domain.polynomials), conditions)
         return self._discretisation.solve_fine(problem)
 
@@ -353,6 +371,7 @@ class MultiscaleSpace:
         dirichlet: BoundaryData = None,
         neumann: BoundaryData = None,
         wells: Wells | None = None,
+        ambient: BoundaryData = None,
         projected_load: bool = False,
     ) -> Source:
         """Raise now what `solve` would raise for this data, before the space is built.
@@ -360,7 +379,7 @@ class MultiscaleSpace:
         Returns the source as it was read, which `solve` and `assemble` take in place of its data.
         """
         with self._profile.phase("check"):
-            conditions = Conditions(self._domain, dirichlet, neumann, wells)
+            conditions = Conditions(self._domain, dirichlet, neumann, wells, ambient)
             read = as_source(source, self._domain.polynomials, projected_load)
             zeros.check_source(self._domain, read, projected_load)
             if conditions.must_balance:
@@ -377,9 +396,13 @@ class MultiscaleSpace:
         mesh: FileName | None = None,
         coefficient: Data | None = None,
         dirichlet_sides: Sides | None = None,
+        reaction: Data | None = None,
+        robin: RobinData | None = None,
     ) -> list[str]:
         """Those of the arguments that this space was not built with. `mesh` is a Gmsh file."""
-        return planning.differences(self._domain, mesh, coefficient, dirichlet_sides)
+        return planning.differences(
+            self._domain, mesh, coefficient, dirichlet_sides, reaction, robin
+        )
 
     def interpolate(self, data: Data) -> FineFunction:
         """The fine function with the values of `data` at the nodes."""

@@ -6,6 +6,7 @@ a further layer a factor of 6 for more than all of it. So parameters rise only w
 
 import warnings
 from contextlib import suppress
+from typing import Any
 
 from lod_hpc.applications import sizing
 from lod_hpc.errors import LodWarning, SolverError
@@ -24,6 +25,7 @@ def solve_to_tolerance(
     dirichlet: BoundaryData = None,
     neumann: BoundaryData = None,
     wells: Wells | None = None,
+    ambient: BoundaryData = None,
 ) -> Solution:
     """A solution whose relative energy error against the fine solution is below `tolerance`.
 
@@ -31,14 +33,15 @@ def solve_to_tolerance(
     are then chosen for the tolerance. `solution.space` is the space that was used in the end.
     """
     sizing.check_tolerance(tolerance)
-    source = space.check(source, dirichlet=dirichlet, neumann=neumann, wells=wells)
+    data: dict[str, Any] = {"dirichlet": dirichlet, "neumann": neumann}
+    data |= {"wells": wells, "ambient": ambient}
+    source = space.check(source, **data)
 
     def run(space: MultiscaleSpace) -> Solution:
         early = None if space.is_multiscale else tolerance
-        found = space.solve(
-            source, dirichlet=dirichlet, neumann=neumann, wells=wells, tolerance=early
+        return space.solve(source, **data, tolerance=early).improved(
+            tolerance, _STEPS_BEFORE_RAISING
         )
-        return found.improved(tolerance, _STEPS_BEFORE_RAISING)
 
     def larger(solution: Solution, _: bool) -> MultiscaleSpace | None:
         if _meets(solution, tolerance) or solution.cg_steps < _STEPS_BEFORE_RAISING:

@@ -62,6 +62,6 @@ def _text(name: str, value: Any, path: Path) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"'{name}' in {path} has the value {value!r}. Give text or a number.")
     text, beside = str(value), path.parent / str(value)
-    is_field = name in ("coefficient", "rhs", *FIELDS)
+    is_field = name in ("coefficient", "reaction", "rhs", *FIELDS)
     is_data = is_field and (is_data_file(text) or os.path.isfile(beside))
     return str(beside) if isinstance(value, str) and (name in _PATHS or is_data) else text

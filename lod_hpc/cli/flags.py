@@ -23,6 +23,7 @@ GROUPS = {
             "A1 (default), A2, a number, a formula in x, y, z, a file, or "
             "REGION=VALUE,... on a mesh",
         ),
+        Flag("reaction", "C", "c >= 0 of a term c u, in any form that --coefficient takes"),
         Flag(
             "rhs",
             "F",
@@ -42,6 +43,13 @@ GROUPS = {
             "A grad u . n. With this or --dirichlet, sides not named are no-flow",
             repeats=True,
         ),
+        Flag(
+            "robin",
+            "SIDE=H",
+            "A grad u . n = H (G - u) there, with H >= 0. Sides not named are no-flow",
+            repeats=True,
+        ),
+        Flag("ambient", "SIDE=G", "G on a Robin side, or on all (default: 0)", repeats=True),
         Flag("well", "X,Y[,Z]=RATE", "a source in the fine cell at that point", repeats=True),
     ],
     "domain": [
@@ -86,7 +94,7 @@ GROUPS = {
     "stored spaces": [
         Flag("save", "FILE.h5", "store the space"),
         Flag("load", "FILE.h5", "use a stored space, on any number of ranks"),
-        Flag("update", None, "change the loaded space to --coefficient, where that differs"),
+        Flag("update", None, "change the loaded space to --coefficient, --reaction or --robin"),
         Flag("reuse", "SHARE", "with --update, keep patches whose A changed by less than this"),
         Flag("checkpoint", "DIR", "record finished patches there, and go on from those it has"),
     ],

@@ -52,9 +52,12 @@ class Request:
 
         self.sides = {
             kind: values.assignments(kind, getattr(flags, kind) or [], "SIDE=FORMULA")
-            for kind in ("dirichlet", "neumann")
+            for kind in ("dirichlet", "neumann", "robin", "ambient")
         }
-        names = [name for pairs in self.sides.values() for name, _ in pairs]
+        self.robin = {name: Formula(text) for name, text in self.sides["robin"]} or None
+        names = [name for kind in ("dirichlet", "neumann", "robin") for name, _ in self.sides[kind]]
+        if len(dict(self.sides["ambient"])) < len(self.sides["ambient"]):
+            raise InputError("--ambient names a side twice. Give each side one value.")
         if twice := [
             name for name in names if names.count(name) > 1 or (name == "all" and len(names) > 1)
         ]:
@@ -63,6 +66,7 @@ class Request:
         self.conditions: dict[str, Any] = {
             kind: {name: Formula(text, self._is_timed) for name, text in pairs}
             for kind, pairs in self.sides.items()
+            if kind in ("dirichlet", "neumann") or (kind == "ambient" and pairs)
         }
         self.conditions["wells"] = values.wells(flags.well or [])
 
@@ -81,7 +85,7 @@ class Request:
             space = lod_hpc.MultiscaleSpace.load(flags.load, **shared)
             self._check_loaded(space)
             if flags.update:
-                return space.vary(coefficient=self.coefficient, reuse=self.reuse or 0, build=False)
+                return space.vary(**self._operator, reuse=self.reuse or 0, build=False)
             return space
         return lod_hpc.MultiscaleSpace(
             flags.mesh or self._box(),
@@ -91,7 +95,9 @@ class Request:
             self.oversampling,
             flags.method or chosen.get("method", "auto"),
             polynomials=flags.polynomials,
-            dirichlet_sides="all" if self.dirichlet_sides is None else self.dirichlet_sides,
+            dirichlet_sides=self.dirichlet_sides,
+            reaction=self.reaction,
+            robin=self.robin,
             patch_solver=flags.patch_solver or "condensed",
             checkpoint=flags.checkpoint,
             build=False,
@@ -125,8 +131,13 @@ class Request:
 
     @property
     def has_boundary_data(self) -> bool:
-        """Whether any side is given a value or a flux other than zero."""
-        return any(text != "0" for pairs in self.sides.values() for _, text in pairs)
+        """Whether any side is given a value, a flux or an ambient value other than zero."""
+        kinds = ("dirichlet", "neumann", "ambient")
+        return any(text != "0" for kind in kinds for _, text in self.sides[kind])
+
+    @property
+    def _operator(self) -> dict[str, Any]:
+        return {"coefficient": self.coefficient, "reaction": self.reaction, "robin": self.robin}
 
     def _check_combination(self) -> None:
         flags = self.arguments
@@ -144,8 +155,12 @@ class Request:
             raise InputError(
                 f"--tolerance cannot use '{flags.tolerance}'. Give a number between 0 and 1."
             )
-        if flags.update and not (flags.load and flags.coefficient):
-            raise InputError("--update needs a space to --load, and its new --coefficient.")
+        if flags.update and not (
+            flags.load and (flags.coefficient or flags.reaction or flags.robin)
+        ):
+            raise InputError(
+                "--update needs a space to --load, and a new --coefficient, --reaction or --robin."
+            )
         if self.reuse is not None and not flags.update:
             raise InputError("--reuse needs --update. Give that, or leave it out.")
         for first, second in (("load", "checkpoint"), ("tolerance", "projected_load")):
@@ -158,7 +173,12 @@ class Request:
         """The file flags serve the coefficient's file. Those on the grid serve other data too."""
         flags, options = self.arguments, file_options(self.arguments)
         others = {name: text for name in values.FIELDS if (text := getattr(flags, name, None))}
-        texts = [flags.coefficient or "1", *(flags.rhs or []), *others.values()]
+        texts = [
+            flags.coefficient or "1",
+            flags.reaction or "0",
+            *(flags.rhs or []),
+            *others.values(),
+        ]
         if options and not any(map(is_data_file, texts)):
             raise InputError(f"--{next(iter(options))} says how to read a file, but none is given.")
         self.coefficient: Any = None
@@ -166,6 +186,7 @@ class Request:
             self.coefficient = self._by_region("coefficient", flags.coefficient, options)
         if isinstance(self.coefficient, GridField):
             options = {name: options[name] for name in ("shape", "window") if name in options}
+        self.reaction = flags.reaction and self._by_region("reaction", flags.reaction, options)
         self._sources = [
             (text, self._data(text, options, self._is_timed)) for text in flags.rhs or []
         ]
@@ -200,7 +221,7 @@ class Request:
     def _box(self) -> Box:
         fine = self.fine
         size: Any = self.size
-        given = [*(source for _, source in self._sources), *self.fields.values()]
+        given = [self.reaction, *(source for _, source in self._sources), *self.fields.values()]
         grids = [data for data in given if isinstance(data, GridField)]
         dimension = self._named_dimension()
         if not isinstance(self.coefficient, GridField):
@@ -227,17 +248,17 @@ class Request:
             for name, value in given.items()
             if value is not None and not _agrees(value, stored.get(name))
         }
-        others = space.differences(
-            mesh=flags.mesh,
-            coefficient=None if flags.update else self.coefficient,
-            dirichlet_sides=self.dirichlet_sides,
-        )
+        sides = self.dirichlet_sides
+        if not (flags.dirichlet or flags.neumann) and flags.update:  # then --robin gives H alone
+            sides = None
+        operator = {} if flags.update else self._operator
+        others = space.differences(mesh=flags.mesh, dirichlet_sides=sides, **operator)
         clashes |= {name: f"another {name}" for name in others}
         if clashes.pop("dirichlet_sides", None):
-            flag = "dirichlet" if flags.dirichlet else "neumann"
+            flag = "dirichlet" if flags.dirichlet else "neumann" if flags.neumann else "robin"
             clashes[flag] = f"the Dirichlet sides {', '.join(space.dirichlet_sides) or 'none'}"
         for name, fact in clashes.items():
-            other = "give --update" if name == "coefficient" else "build a new space"
+            other = "give --update" if name in self._operator else "build a new space"
             raise InputError(
                 f"--{name.replace('_', '-')} contradicts the space in {flags.load}, which has "
                 f"{fact}. Change or leave out the flag, or {other}."

@@ -57,6 +57,8 @@ def _results(
     solution: "lod_hpc.Solution", estimates: bool, reference: bool, tolerance: float | None
 ) -> dict[str, Any]:
     results: dict[str, Any] = {"energy": solution.energy, "boundary_flux": solution.boundary_flux}
+    if "has_reaction" in solution.space.parameters:
+        results["absorbed"] = solution.absorbed
     if estimates:
         estimate = solution.estimate()
         results |= {"estimated_error": estimate.error, "limited_by": estimate.limited_by}
@@ -69,12 +71,18 @@ def _results(
 
 def _conditions(job: Job, sides: list[str]) -> dict[str, str]:
     """What each side got, in words."""
-    dirichlet, neumann = (dict(job.request.sides[kind]) for kind in ("dirichlet", "neumann"))
+    dirichlet, neumann, ambient, robin = (
+        dict(job.request.sides[kind]) for kind in ("dirichlet", "neumann", "ambient", "robin")
+    )
     described = {}
     for side in sides:
         if side in job.space.dirichlet_sides:
             fallback = "0" if not dirichlet else " or ".join(dirichlet.values())
             described[side] = f"Dirichlet {dirichlet.get(side, fallback)}"
+        elif side in job.space.robin_sides:
+            transfer = robin.get(side, " or ".join(robin.values()) or "as stored")
+            outside = ambient.get(side, ambient.get("all", "0"))
+            described[side] = f"Robin {transfer}, ambient {outside}"
         else:
             flux = neumann.get(side, neumann.get("all"))
             described[side] = "no-flow" if flux is None else f"Neumann {flux}"
@@ -95,6 +103,8 @@ def _solution(solution: Report, report: Report) -> Iterator[Line]:
     for side, flux in fluxes.items():
         digits = supported(flux, error and flux and error * largest / abs(flux), 6)
         yield f"side {side_name(side, report)} ", f"{boundary[side]:<{width}}   outflow {digits}"
+    if "absorbed" in solution:
+        yield "reaction", f"absorbs {supported(solution['absorbed'], error, 6)}"
     if report["dimension"] < 3:
         measure = "thickness" if report["dimension"] == 2 else "cross-section"
         yield "", f"Outflows and the rates of wells are per unit {measure}."
@@ -114,4 +124,4 @@ def _solution(solution: Report, report: Report) -> Iterator[Line]:
         yield "error", f"{solution['energy_error']:.2e} in energy, {solution['l2_error']:.2e} in L²"
 
 
-COMMAND = Command("solve", "solve -div(A grad u) = f", work, lines)
+COMMAND = Command("solve", "solve -div(A grad u) + c u = f", work, lines)

@@ -13,6 +13,7 @@ from lod_hpc.algebra.petsc import LinearSolver, Options, sequential_matrix
 from lod_hpc.correctors.bubbles import with_moments
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import PatchProblem
+from lod_hpc.forms.cellwise import pattern_of
 from lod_hpc.forms.stiffness import Forms, numbered_mesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.numbering import Numbering
@@ -104,7 +105,13 @@ class SaddleSolver:
             np.concatenate([member.coefficient for member in members]),
             all(member.space.shape.is_affine for member in members),
         )
-        rows, columns = self._unknown[self._forms.rows], self._unknown[self._forms.columns]
+        masses = block_diag(
+            [pattern_of(one.lattice).matrix(one.operator.mass_entries()) for one in members], "coo"
+        )
+        masses.eliminate_zeros()
+        entries = np.append(entries, masses.data)
+        rows = self._unknown[np.append(self._forms.rows, masses.row)]
+        columns = self._unknown[np.append(self._forms.columns, masses.col)]
         free = (rows >= 0) & (columns >= 0)
         stiffness = coo_array((entries[free], (rows[free], columns[free])), (size, size)).tocsr()
         (kept,) = np.nonzero(self._unknown >= 0)

@@ -68,7 +68,7 @@ class FineOperator:
                 values = np.array([function.on(element) for function in functions])
                 images = np.array([self._times(element, row) for row in values])
                 if self.is_stiffness:  # which saves digits at high contrast
-                    values -= values.mean(axis=1, keepdims=True)
+                    values = self.domain.operator(element).without_kernel(values)
                 total += values @ images.T
         return self.domain.ranks.sum(total)
 

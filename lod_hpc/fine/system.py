@@ -9,7 +9,7 @@ from lod_hpc.errors import InputError
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.forms.cellwise import conductances, pattern_of
 from lod_hpc.geometry.box_mesh import BoxMesh
-from lod_hpc.parallel.network import Links, Network, partition_of
+from lod_hpc.parallel.network import GROUND, Links, Network, partition_of
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.sources import NodalLoads
@@ -72,6 +72,9 @@ class FineSystem:
                     values = (domain.floored[element].T * conducts).T
                 first, second, weights = conductances(shape, values)
                 yield Links(numbers[first], numbers[second], weights)
+                if element in domain.terms.weights:
+                    masses = domain.operator(element).lumped_masses()
+                    yield Links(numbers, np.full(len(numbers), GROUND), masses)
 
         return Network.of(self.partition, pieces())
 

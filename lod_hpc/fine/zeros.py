@@ -84,18 +84,31 @@ class FlatAnswer(Answer):
 
 
 def _flat_answer(domain: Domain, problem: Problem, unknowns: int) -> FlatAnswer | None:
-    """That answer, if there is no load and each part sees one Dirichlet value. Collective."""
+    """That answer, if there is no load and all that holds a part has one value. Collective."""
     grid, conditions = domain.grid, problem.conditions
-    loads = [*problem.source.loads.values(), *conditions.loads.values()]
+    loads = [*problem.source.loads.values(), *conditions.own_loads().values()]
     if grid.ranks.max(any(load.any() for load in loads)):
         return None
     given, data = conditions.dirichlet.values(), np.zeros(grid.offsets[-1])
     for element, nodal in grid.split(data).items():
         if element in given:
             nodal[: len(given[element])] = given[element]
-    fixed = join([domain.fixed(element) for element in grid.owned], bool)
+        if element in conditions.ambient_loads:  # each node that is not fixed gets the mean of G
+            masses = domain.operator(element).lumped_masses()
+            is_robin = (masses > 0) & ~domain.fixed(element)
+            nodal[is_robin] = conditions.ambient_loads[element][is_robin] / masses[is_robin]
+    fixed = join([domain.held(element) for element in grid.owned], bool)
     levels = domain.connectivity.totals(data) / domain.connectivity.totals(1.0 * fixed).clip(1)
     spread, size = grid.ranks.max([abs(a).max(initial=0) for a in ((levels - data)[fixed], data)])
     if spread > 1e-11 * size:
         return None
-    return FlatAnswer(domain, problem, grid.split(levels + conditions.dirichlet.offset), unknowns)
+    values = grid.split(levels)
+    answer = FlatAnswer(domain, problem, grid.split(levels + conditions.dirichlet.offset), unknowns)
+    # The mass terms must be at rest too, which the data at fixed nodes has not shown.
+    energy = defect = 0.0
+    for element in domain.terms.weights:
+        forces = domain.operator(element).lumped_masses() * values[element]
+        energy += forces @ values[element]
+        defect += abs((forces - conditions.ambient_loads.get(element, 0.0)) @ values[element])
+    answer.energy, defect = grid.ranks.sum([energy, defect])
+    return answer if defect <= 1e-11 * answer.energy else None

@@ -18,9 +18,13 @@ class Pattern:
     def __init__(self, lattice: Lattice) -> None:
         cells, self._size = lattice.cells, lattice.size
         pairs = cells[:, :, None] * lattice.size + cells[:, None]
-        keys, self.of_cells = np.unique(pairs.ravel(), return_inverse=True)
-        self.rows, self.columns = (a.astype(np.int32) for a in np.divmod(keys, lattice.size))
+        self._keys, self.of_cells = np.unique(pairs.ravel(), return_inverse=True)
+        self.rows, self.columns = (a.astype(np.int32) for a in np.divmod(self._keys, lattice.size))
         self._starts = offsets_of(np.bincount(self.rows)).astype(np.int32)
+
+    def places(self, rows: Integers, columns: Integers) -> Integers:
+        """Where these pairs of nodes stand among the entries."""
+        return np.searchsorted(self._keys, rows.astype(np.int64) * self._size + columns)
 
     def matrix(self, entries: Floats) -> csr_array:
         """The matrix with these entries."""

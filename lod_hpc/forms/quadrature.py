@@ -11,6 +11,8 @@ from lod_hpc.geometry.lattice import Lattice
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.support.arrays import Floats, Integers
 
+INSIDE = -1  # the last of an element's entities
+
 
 class Quadrature:
     """Firedrake's quadrature of the given order on a lattice with its nodes at `nodes`."""
@@ -36,6 +38,24 @@ class Quadrature:
         by_cell = weighted.reshape(-1, len(self._table)) @ self._table
         return np.bincount(self._corners, by_cell.ravel())
 
+    def weighted_mass(self, density: Floats) -> csr_array:
+        """The matrix of (ρu, v), from ρ in each fine cell."""
+        table, corners = self._table, self._corners.reshape(-1, self._table.shape[1])
+        weighted = (self.weights * density[self.cells]).reshape(-1, len(table))
+        by_cell = weighted @ (table[:, :, None] * table[:, None]).reshape(len(table), -1)
+        rows, columns = np.broadcast_arrays(corners[:, :, None], corners[:, None])
+        places = (rows.ravel().astype(np.int32), columns.ravel().astype(np.int32))
+        return csr_array((by_cell.ravel(), places))
+
+
+class _EndPoint(Quadrature):
+    """The facet of an interval, on which an integral is a value."""
+
+    def __init__(self, node: Floats) -> None:
+        self._nodes, self.weights, self._table = node, np.ones(1), np.ones((1, 1))
+        self.values, self.cells = csr_array(self._table), np.zeros(1, np.int64)
+        self._corners = self.cells
+
 
 class LocalSpace(Quadrature):
     """V_H on one shape of element. `moments` is B_K, [function Λ_j, node]."""
@@ -49,6 +69,7 @@ class LocalSpace(Quadrature):
         self._gram_root = np.linalg.cholesky(plain.T @ (plain * self.weights[:, None]))
         self.moments = self._orthonormal(self.load(plain))
         self.volume = float(self.weights.sum())
+        self._facets: dict[int, tuple[Integers, Quadrature]] = {}
 
     def polynomials(self, reference: Floats) -> Floats:
         """The L²-orthonormal Λ_j at reference points, [function, point]."""
@@ -67,14 +88,18 @@ class LocalSpace(Quadrature):
         """The fine mass matrix."""
         return self.weighted_mass(np.ones(len(self.shape.lattice.cells)))
 
-    def weighted_mass(self, density: Floats) -> csr_array:
-        """The matrix of (ρu, v), from ρ in each fine cell."""
-        table, corners = self._table, self._corners.reshape(-1, self._table.shape[1])
-        weighted = (self.weights * density[self.cells]).reshape(-1, len(table))
-        by_cell = weighted @ (table[:, :, None] * table[:, None]).reshape(len(table), -1)
-        rows, columns = np.broadcast_arrays(corners[:, :, None], corners[:, None])
-        places = (rows.ravel().astype(np.int32), columns.ravel().astype(np.int32))
-        return csr_array((by_cell.ravel(), places))
+    def rule(self, entity: int) -> tuple[Integers, Quadrature]:
+        """The element's nodes on one of its facets or `INSIDE` it, and the quadrature there."""
+        if entity == INSIDE:
+            return np.arange(self.shape.lattice.size), self
+        if entity not in self._facets:
+            if self.shape.cell.dimension == 1:
+                self._facets[entity] = np.array([entity]), _EndPoint(self.shape.nodes[[entity]])
+            else:
+                lattice, nodes = self.shape.lattice.facet(entity)
+                rule = Quadrature(lattice, self.shape.nodes[nodes], self.order)
+                self._facets[entity] = nodes, rule
+        return self._facets[entity]
 
     @cached_property
     def masses(self) -> Floats:

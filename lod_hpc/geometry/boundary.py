@@ -7,7 +7,7 @@ import numpy as np
 from lod_hpc.errors import InputError
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.table import Table
-from lod_hpc.support.arrays import Flags, Integers, describe_point, ranges
+from lod_hpc.support.arrays import Flags, Integers, ranges
 
 Side = str | int
 
@@ -68,12 +68,3 @@ class Boundary:
         self.sides = divide(mesh, named, self.is_dirichlet)
         self.fixed = fixed = closure(mesh, np.flatnonzero(self.is_dirichlet))
         self.touched = Table(mesh.size, lambda rows: fixed[mesh.entities[rows]].any(axis=1))
-
-        parts = mesh.parts()
-        held = parts[mesh.facet_element[self.is_dirichlet]]
-        if parts.any() and (floating := ~np.isin(parts, held)).any():
-            raise InputError(
-                f"the mesh falls into {parts.max() + 1} parts, and the one around "
-                f"{describe_point(mesh.centres[floating.argmax()])} has no Dirichlet side. "
-                "Give it one, or solve each part alone."
-            )

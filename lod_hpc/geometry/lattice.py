@@ -103,3 +103,12 @@ class Lattice:
 def lattice_of(cell: Cell, counts: tuple[int, ...]) -> Lattice:
     """The one lattice with these numbers of fine cells per edge."""
     return Lattice(cell, counts)
+
+
+@cache
+def facet_cells(lattice: Lattice, entity: int) -> Integers:
+    """The lattice's nodes at the corners of each fine facet on one of its facets."""
+    if lattice.cell.dimension == 1:
+        return np.array([[entity]])
+    facet, nodes = lattice.facet(entity)
+    return nodes[facet.cells]

@@ -80,10 +80,14 @@ def refinement(cell: Cell, degree: int | None) -> int:
     return max(8, 1 << (least - 1).bit_length())
 
 
-def degree(mesh: CoarseMesh, method: "Method", contrast: float) -> int:
-    """A higher degree pays only where elements have nodes to spare, for their modes too."""
-    cells = mesh.fewest_cells
-    chosen = max(min(2 if cells >= 16 else 1, cells - mesh.cell.least_refinement(0)), 0)
+def degree(mesh: CoarseMesh, method: "Method", contrast: float, thiele: float = 0.0) -> int:
+    """A higher degree pays only where elements have nodes to spare, for their modes too.
+
+    Where the reaction dominates on an element, as its `thiele` modulus H √(c/A) tells, the error is
+    that of Π_H f. It has one order less, so there the degree is raised sooner.
+    """
+    cells, enough = mesh.fewest_cells, 8 if thiele > 5 and mesh.dimension < 3 else 16
+    chosen = max(min(2 if cells >= enough else 1, cells - mesh.cell.least_refinement(0)), 0)
     inner = min(lattice.size - lattice.rim for lattice in mesh.lattices)
     is_crowded = inner < _INNER_NODES_PER_MOMENT * len(mesh.cell.exponents(chosen))
     return max(chosen - (is_crowded and method.is_adapted and contrast > 4), 0)

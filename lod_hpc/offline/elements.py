@@ -59,15 +59,15 @@ class Elements(dict[int, Element]):
         asked = self.ranks.exchange({rank: missing[at].tolist() for rank, at in parts.items()})
         with self.ranks.together():
             replies = {
-                rank: [(self[n].coefficient, self[n].extra, self[n].energy) for n in wanted]
+                rank: [_portable(self[number]) for number in wanted]
                 for rank, wanted in asked.items()
             }
         for rank, reply in self.ranks.exchange(replies).items():
             shared: dict[int, Element] = {}
-            for number, (values, extra, energy) in zip(
+            for number, (values, weights, extra, energy) in zip(
                 missing[parts[rank]].tolist(), reply, strict=True
             ):
-                operator = ElementOperator(self.polynomials.on(number), values)
+                operator = ElementOperator(self.polynomials.on(number), values, weights)
                 new = Element(operator, self.budget, extra, energy)
                 self[number] = shared.setdefault(id(energy), new)
 
@@ -85,6 +85,11 @@ class Elements(dict[int, Element]):
         for number, span in zip(self.owned, self.spans, strict=True):
             state[span][self[number].rim :] = self[number].moments.sum(axis=1)
         return state
+
+
+def _portable(element: Element) -> tuple[Floats, Mapping[int, Floats], Floats, Floats]:
+    """All that another rank needs to know of an element."""
+    return element.coefficient, element.operator.weights, element.extra, element.energy
 
 
 def condense_elements(

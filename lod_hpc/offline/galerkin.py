@@ -56,7 +56,7 @@ def operator_matrix(basis: Basis, operator: FineOperator, profile: Profile) -> P
 
     def condensed(number: int) -> Floats:
         element = basis.elements[number]
-        if operator.is_stiffness and operator.domain.coefficients is basis.domain.coefficients:
+        if operator.is_stiffness and operator.domain.has_operator_of(basis.domain):
             return element.energy
         extension = element.interior.extend(np.eye(element.rim + element.count))
         return element.interior.condense(operator.on(number) @ extension)[0]

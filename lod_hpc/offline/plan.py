@@ -155,6 +155,8 @@ class Plan:
             "method": self.method,
             "patch_solver": self.asked.patch_solver,
             "coarse_solve": self.coarse_solve,
+            **({"has_reaction": True} if self.domain.terms.has_reaction else {}),
+            **({"robin_sides": list(self.domain.terms.sides)} if self.domain.terms.sides else {}),
             **({"has_zeros": True} if self.domain.has_zeros else {}),
         }
 

@@ -13,7 +13,7 @@ from lod_hpc.correctors.modes import weights
 from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.grid import GridField
-from lod_hpc.fields.tensors import eigenvalue_range, same_values
+from lod_hpc.fields.tensors import diagonal, eigenvalue_range, same_values
 from lod_hpc.geometry.boundary import Boundary
 from lod_hpc.geometry.box import Box, Counts
 from lod_hpc.geometry.box_mesh import BoxMesh
@@ -30,6 +30,7 @@ from lod_hpc.problem.data import Data, read_data
 from lod_hpc.problem.dirichlet import Sides, side_names
 from lod_hpc.problem.domain import Domain, Polynomials, floor_of, floored
 from lod_hpc.problem.grid import Grid
+from lod_hpc.problem.mass_terms import NO_TERMS, RobinData
 from lod_hpc.problem.matching import home
 from lod_hpc.support.arrays import Floats, describe_shape
 
@@ -40,18 +41,24 @@ def make_plan(
     given: MeshLike,
     coefficient: Data,
     refinement: Counts | None,
-    dirichlet_sides: Sides,
+    dirichlet_sides: Sides | None,
     asked: Parameters,
     comm: MPI.Intracomm | None,
+    reaction: Data | None = None,
+    robin: RobinData | None = None,
 ) -> Plan:
     """Sample A, and choose what the arguments leave open. Collective."""
     finest, left_open = None, asked.open
+    if dirichlet_sides is None:
+        dirichlet_sides = "all" if robin is None else ()
     if isinstance(given, HierarchyBase):
         given, finest, refinement = given[0], given[-1], meshing.refinement_of(given, refinement)
     ranks = ranks_of(getattr(given, "comm", comm))
     if isinstance(given, Box):
         coefficient = read_data(coefficient, "coefficient", ranks, defaults.named_dimension(given))
-        cells = coefficient if isinstance(coefficient, GridField) else None
+        if reaction is not None:
+            reaction = read_data(reaction, "reaction", ranks, defaults.named_dimension(given))
+        cells = next((one for one in (coefficient, reaction) if isinstance(one, GridField)), None)
         mesh: CoarseMesh = meshing.box_mesh(given, refinement, cells, asked, ranks)
         left_open |= {"coarse"} if given.coarse is None else set()
     else:
@@ -70,11 +77,12 @@ def make_plan(
         contrast, method = local_contrast(grid, positive), asked.method
         if method == "auto":
             method = defaults.method(mesh, star_contrast(grid, positive))
-        degree = asked.degree
+        degree, terms = asked.degree, NO_TERMS.varied(grid, boundary, reaction, robin)
         if degree is None:
-            degree = defaults.degree(mesh, method_named(method), contrast)
+            thiele = _thiele_modulus(grid, positive, terms.reaction)
+            degree = defaults.degree(mesh, method_named(method), contrast, thiele)
         polynomials = Polynomials(grid, degree, asked.polynomials_in(mesh.dimension))
-        domain = Domain(polynomials, boundary, values)
+        domain = Domain(polynomials, boundary, values, terms)
         return settled(Plan(domain, asked, method, layers, "auto", left_open, contrast))
 
     plan = plan_on(mesh)
@@ -91,12 +99,22 @@ def make_plan(
     return _fitting(plan if along is None else plan_at(1.0), plan_at)
 
 
+def _thiele_modulus(
+    grid: Grid, coefficients: Mapping[int, Floats], reaction: Mapping[int, Floats]
+) -> float:
+    """The largest H √(c/A) of the elements, from their mean c and A. Collective."""
+    largest = 0.0
+    for element, values in reaction.items():
+        width = np.ptp(grid.mesh.shape(element).corners, axis=0).max()
+        largest = max(largest, width**2 * values.mean() / diagonal(coefficients[element]).mean())
+    return float(np.sqrt(grid.ranks.max(largest)))
+
+
 def _conductivities(domain: Domain) -> Floats | None:
     """The geometric means of A's diagonal in 3D, as ratios, if they differ much. Collective."""
     sums = np.zeros(4)
     for values in domain.floored.values() if domain.mesh.dimension == 3 else ():
-        diagonal = values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values
-        sums += np.append(np.log(diagonal).sum(axis=0) * np.ones(3), len(values))
+        sums += np.append(np.log(diagonal(values)).sum(axis=0) * np.ones(3), len(values))
     *logarithms, cells = domain.ranks.sum(sums)
     # Rounded, so that the order of the sum cannot change the elements.
     spread = np.round((logarithms - np.min(logarithms)) / max(cells, 1), 3)
@@ -152,6 +170,8 @@ def varied(
     dirichlet_sides: Sides | None,
     coefficient: Data | None,
     slow_modes: SlowModes | None,
+    reaction: Data | None = None,
+    robin: RobinData | None = None,
 ) -> Plan:
     """`plan` with those of the arguments that are given. Collective."""
     domain, contrast = plan.domain, plan.contrast
@@ -160,8 +180,12 @@ def varied(
     if (degree, kind) != (plan.degree, domain.polynomials.kind):
         _check_room(domain.mesh, degree)
         domain = replace(domain, polynomials=Polynomials(domain.grid, degree, kind))
+    boundary = domain.boundary
     if dirichlet_sides is not None:
-        domain = replace(domain, boundary=Boundary(domain.mesh, side_names(dirichlet_sides)))
+        boundary = Boundary(domain.mesh, side_names(dirichlet_sides))
+    terms = domain.terms.varied(domain.grid, boundary, reaction, robin)
+    if boundary is not domain.boundary or terms is not domain.terms:
+        domain = replace(domain, boundary=boundary, terms=terms)
     if coefficient is not None:
         values = sample_coefficient(coefficient, domain.grid)
         for element, old in domain.coefficients.items():  # so that the two share their memory
@@ -186,7 +210,12 @@ def settled(plan: Plan) -> Plan:
 
 
 def differences(
-    domain: Domain, path: MeshLike | None, coefficient: Data | None, dirichlet_sides: Sides | None
+    domain: Domain,
+    path: MeshLike | None,
+    coefficient: Data | None,
+    dirichlet_sides: Sides | None,
+    reaction: Data | None,
+    robin: RobinData | None,
 ) -> list[str]:
     """Which of the given arguments would not make `domain`. Collective."""
     mesh, ranks, agrees = domain.mesh, domain.ranks, {}
@@ -202,6 +231,8 @@ def differences(
     if dirichlet_sides is not None:
         facets = Boundary(mesh, side_names(dirichlet_sides)).is_dirichlet
         agrees["dirichlet_sides"] = np.array_equal(facets, domain.boundary.is_dirichlet)
+    terms = domain.terms.varied(domain.grid, domain.boundary, reaction, robin)
+    agrees |= {name: not differs for name, differs in terms.differences(domain.terms).items()}
     return [name for name, same in agrees.items() if ranks.max(not same)]
 
 

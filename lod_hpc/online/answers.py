@@ -186,6 +186,7 @@ class NodalAnswer(Refinable, Answer):
         self.problem, self.coefficients, self.steps = origin.problem, origin.coefficients, steps
         self._estimator, self._origin, self._values = estimator, origin, values
         model, loads = estimator.model, self.problem.source.loads
+        self._level = self.problem.conditions.level
         domain, residuals, energy = model.plan.domain, {}, 0.0
         if domain.has_zeros and domain.is_singular:
             mean = domain.mean(values.__getitem__)
@@ -193,9 +194,9 @@ class NodalAnswer(Refinable, Answer):
         with domain.ranks.together():
             for element, nodal in values.items():
                 operator = domain.operator(element)
-                forces = operator.apply(nodal)
+                forces = operator.apply(nodal - self._level)
                 residuals[element] = loads[element] - forces
-                energy += operator.energy(nodal, forces)
+                energy += operator.energy(nodal - self._level, forces)
         residual = Source(domain.grid, residuals)
         self._residual = condense_loads(model.elements, [residual], self.problem.conditions, [True])
         self.energy = float(domain.ranks.sum(energy))
@@ -220,7 +221,7 @@ class NodalAnswer(Refinable, Answer):
         for element, error in self._extended(iterate.error).items():
             squares += (
                 domain.energy(element, error),
-                domain.energy(element, self.on(element) + error),
+                domain.energy(element, self.on(element) - self._level + error),
             )
         true, size = domain.ranks.sum(squares)
         agreement = true / iterate.total if true > 0 and iterate.total > 0 else 1.0
@@ -269,7 +270,7 @@ class NodalAnswer(Refinable, Answer):
 
 def conserved(model: CoarseModel, outflow: Floats, totals: Floats) -> Floats:
     """The space of p-LOD lacks the constants, so its sides share what their flows miss."""
-    if model.plan.scheme.has_constants or not len(outflow):
+    if model.plan.scheme.has_constants or model.plan.domain.terms or not len(outflow):
         return outflow
     return outflow + (totals - outflow.sum(axis=0)) / len(outflow)
 

@@ -1,27 +1,32 @@
 """All data of a solve but the source: boundary values, and the loads of fluxes and wells."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.sampling import Field, check_scalar
-from lod_hpc.forms.quadrature import Quadrature
+from lod_hpc.fields.sampling import check_scalar
 from lod_hpc.geometry.boundary import divide, named_facets
-from lod_hpc.problem.data import as_field
+from lod_hpc.problem.data import Data, as_field
 from lod_hpc.problem.dirichlet import BoundaryData, DirichletData, by_side
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.wells import Wells, well_loads
-from lod_hpc.support.arrays import Floats, Integers
+from lod_hpc.support.arrays import Floats, Integers, join
 
 # The share of the sources by which a pure Neumann problem may miss balance, as quadrature does.
 _IMBALANCE = 1e-6
 
 
 class Conditions:
-    """`loads` has the nodal loads of Neumann data and wells, for the owned elements with any.
+    """`loads` has the nodal loads of Neumann data, wells and ambient values, by owned element.
 
-    `outflow` has the net outflow through each side that is not Dirichlet.
+    With mass terms, the solvers compute u less a constant `level`, and these are its loads.
+
+    Attributes:
+        outflow: the net outflow through each Neumann side.
+        inflows: the Neumann data, or H G, at the quadrature points of the owned facets with any.
+        ambient: G less the level, at the quadrature points of the owned Robin facets that have any.
+        ambient_loads: its part (H (G − level), v) of the `loads`.
     """
 
     def __init__(
@@ -30,29 +35,48 @@ class Conditions:
         dirichlet: BoundaryData = None,
         neumann: BoundaryData = None,
         wells: Wells | None = None,
+        ambient: BoundaryData = None,
     ) -> None:
         self._domain = domain
-        self.dirichlet = DirichletData(domain, dirichlet)
-        self.must_balance = not domain.boundary.sides
+        given = self._sample_ambient(ambient)
+        self.dirichlet = DirichletData(domain, dirichlet, self._range_of(given))
+        self.level = self.dirichlet.offset if domain.terms else 0.0
+        self.must_balance = domain.is_singular
         self.loads: dict[int, Floats] = {}
+        self.inflows: dict[int, Floats] = {}
         mesh, is_neumann = domain.mesh, ~domain.boundary.is_dirichlet
+        is_neumann[domain.terms.facets] = False
         neumann = by_side(neumann)
         named, inflow = named_facets(mesh, neumann), np.zeros(len(is_neumann))
         for (name, facets), data in zip(named.items(), neumann.values(), strict=True):
             if not (is_neumann[facets].any() if name == "all" else is_neumann[facets].all()):
+                kind = "Dirichlet" if domain.boundary.is_dirichlet[facets].any() else "Robin"
                 raise InputError(
-                    f"side '{name}' is named twice: it is a Dirichlet side of this space. "
+                    f"side '{name}' is named twice: it is a {kind} side of this space. "
                     "Give it one condition."
                 )
-            field = as_field(data, "Neumann data", domain.grid)
-            self._add_fluxes(facets[is_neumann[facets]], field, inflow)
+            for facet, values in self._sample(data, "Neumann data", facets[is_neumann[facets]]):
+                self.inflows[facet] = values
+                inflow[facet] = self._add_flux(self.loads, facet, values)
         domain.check_loads(self.loads, "the Neumann data", "Give that side a value instead.")
         sides = divide(mesh, named, is_neumann)
         totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
         self.outflow = dict(zip(sides, domain.ranks.sum(totals) if named else totals, strict=True))
         for point, rate in wells.items() if isinstance(wells, Mapping) else wells or ():
             for element, load in well_loads(domain, point, rate).items():
-                self._load_of(element)[:] += load
+                self._load_of(self.loads, element)[:] += load
+        self.ambient = {facet: values - self.level for facet, values in given.items()}
+        self.ambient_loads: dict[int, Floats] = {}
+        for facet, values in self.ambient.items():
+            transfer = domain.terms.robin[facet][domain.facet_rule(facet)[1].cells]
+            self.inflows[facet] = transfer * given[facet]
+            self._add_flux(self.ambient_loads, facet, transfer * values)
+        for element, load in self.ambient_loads.items():
+            self._load_of(self.loads, element)[:] += load
+
+    def own_loads(self) -> dict[int, Floats]:
+        """The `loads` without those of the ambient values."""
+        return {e: load - self.ambient_loads.get(e, 0.0) for e, load in self.loads.items()}
 
     def excess(self, total: float, magnitude: float) -> float:
         """The uniform source to take away so that a pure Neumann problem balances. Collective.
@@ -74,35 +98,48 @@ class Conditions:
             )
         return float(total / volume)
 
-    def _add_fluxes(self, facets: Integers, field: Field, inflow: Floats) -> None:
+    def _sample_ambient(self, ambient: BoundaryData) -> dict[int, Floats]:
+        domain, given = self._domain, by_side(ambient)
+        values: dict[int, Floats] = {}
+        named, robin = named_facets(domain.mesh, given), domain.terms.facets
+        for (name, facets), data in zip(named.items(), given.values(), strict=True):
+            is_robin = np.isin(facets, robin)
+            if not (is_robin.any() if name in ("all", "on_boundary") else is_robin.all()):
+                raise InputError(
+                    f"side '{name}' is given an ambient value, but it is not a Robin side of this "
+                    "space. Give it a Robin coefficient too, with --robin or robin=."
+                )
+            values |= dict(self._sample(data, "ambient value", facets[is_robin]))
+        return {facet: g for facet, g in values.items() if domain.terms.robin[facet].any()}
+
+    def _range_of(self, ambient: Mapping[int, Floats]) -> list[float]:
+        """The least and the largest G where H is not zero. Collective."""
+        terms = self._domain.terms
+        if not terms.has_robin:
+            return [0.0]
+        acting = (facet for facet, transfer in terms.robin.items() if transfer.any())
+        values = join([ambient.get(facet, np.zeros(1)) for facet in acting])
+        ends = self._domain.ranks.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+        return [-ends[0], ends[1]]
+
+    def _sample(self, data: Data, name: str, facets: Integers) -> Iterator[tuple[int, Floats]]:
+        """The values at the quadrature points of the owned ones of these facets. Collective."""
         domain, mesh = self._domain, self._domain.mesh
-        facets = facets[domain.partition.owner(mesh.facet_element[facets]) == domain.ranks.rank]
-        elements = mesh.facet_element[facets].tolist()
-        rules = [
-            self._facet_rule(e, mesh.facet_entity[f]) for e, f in zip(elements, facets, strict=True)
-        ]
-        samples = field.sample(elements, lambda index: rules[index][1])
+        field, own = as_field(data, name, domain.grid), domain.grid.own_facets(facets).tolist()
+        elements = mesh.facet_element[own].tolist()
+        points = [mesh.origin(mesh.facet_element[f]) + domain.facet_rule(f)[1].points for f in own]
+        samples = field.sample(elements, points.__getitem__)
         with domain.ranks.together():
-            for facet, (nodes, points, integrate), values in zip(
-                facets, rules, samples, strict=True
-            ):
-                load = integrate(check_scalar(values, "Neumann data", field, points))
-                inflow[facet] = load.sum()
-                if load.any():
-                    self._load_of(mesh.facet_element[facet])[nodes] += load
+            pairs = zip(samples, points, strict=True)
+            checked = [check_scalar(values, name, field, at) for values, at in pairs]
+        return zip(own, checked, strict=True)
 
-    def _facet_rule(
-        self, element: int, entity: int
-    ) -> tuple[Integers, Floats, Callable[[Floats], Floats]]:
-        """A facet's nodes, its quadrature points, and the map from values there to a load."""
-        mesh, space = self._domain.mesh, self._domain.space(element)
-        if mesh.dimension == 1:
-            return np.array([entity]), self._domain.mesh.nodes(element)[[entity]], np.asarray
-        lattice, nodes = space.shape.lattice.facet(entity)
-        rule = Quadrature(lattice, space.shape.nodes[nodes], space.order)
-        return nodes, mesh.origin(element) + rule.points, rule.load
+    def _add_flux(self, loads: dict[int, Floats], facet: int, flux: Floats) -> float:
+        """Add the load of an inflow that is given at a facet's points, and return its total."""
+        nodes, rule = self._domain.facet_rule(facet)
+        if (load := rule.load(flux)).any():
+            self._load_of(loads, self._domain.mesh.facet_element[facet])[nodes] += load
+        return float(load.sum())
 
-    def _load_of(self, element: int) -> Floats:
-        return self.loads.setdefault(
-            int(element), np.zeros(self._domain.mesh.lattice(element).size)
-        )
+    def _load_of(self, loads: dict[int, Floats], element: int) -> Floats:
+        return loads.setdefault(int(element), np.zeros(self._domain.mesh.lattice(element).size))

@@ -64,10 +64,15 @@ class DirichletData:
 
     The solvers see the data less its `offset`, so that pressures such as 4000 against 3990 lose
     no digits. If it is constant on each side, `by_side` has it, and no patch need be solved.
+
+    With Robin sides the offset is the value nearest to zero in the range of this data and of the
+    `ambient` values. With a reaction it is zero, since a constant would be a rough source.
     """
 
-    def __init__(self, domain: Domain, given: BoundaryData) -> None:
-        self._domain = domain
+    def __init__(
+        self, domain: Domain, given: BoundaryData, ambient: Sequence[float] = (0.0,)
+    ) -> None:
+        self._domain, self._ambient = domain, ambient
         self._pieces: list[tuple[Integers, Field]] = []
         mesh, boundary = domain.mesh, domain.boundary
         given = by_side(given)
@@ -93,7 +98,7 @@ class DirichletData:
             f.value for _, f in self._pieces if isinstance(f, Constant) and np.isfinite(f.value)
         ]
         if len(numbers) == len(self._pieces) == len(boundary.sides):
-            self.offset = (max(numbers, default=0) + min(numbers, default=0)) / 2
+            self.offset = self._offset_for(numbers)
             self.by_side = np.array(numbers) - self.offset
         else:
             self.offset = 0.0
@@ -104,6 +109,14 @@ class DirichletData:
         if self._values is None:
             self._values = self._evaluate()
         return self._values
+
+    def _offset_for(self, values: Sequence[float]) -> float:
+        if not self._domain.terms:
+            return float(max(values, default=0) + min(values, default=0)) / 2
+        values = [*values, *self._ambient]
+        return (
+            0.0 if self._domain.terms.has_reaction else float(np.clip(0, min(values), max(values)))
+        )
 
     def _evaluate(self) -> dict[int, Floats]:
         domain, elements = self._domain, _touching(self._domain)
@@ -122,7 +135,7 @@ class DirichletData:
         data, values = total / count, np.zeros(len(sums))
         if self.by_side is None:
             high, low = domain.ranks.max([data.max(initial=-np.inf), -data.min(initial=np.inf)])
-            self.offset = float(high - low) / 2
+            self.offset = self._offset_for([-low, high])
         values[fixed] = data - self.offset
         return dict(zip(elements, np.split(values, starts[1:]), strict=False))
 

@@ -10,7 +10,7 @@ from scipy.sparse import sparray
 from lod_hpc.errors import InputError
 from lod_hpc.fields.tensors import diagonal, eigenvalue_range, lifted
 from lod_hpc.forms.operator import ElementOperator
-from lod_hpc.forms.quadrature import LocalSpace
+from lod_hpc.forms.quadrature import LocalSpace, Quadrature
 from lod_hpc.geometry.boundary import Boundary
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.shape import Shape
@@ -18,7 +18,8 @@ from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.problem.connectivity import Connectivity
 from lod_hpc.problem.grid import Grid, ValuesOn
-from lod_hpc.support.arrays import Flags, Floats, describe_point, join
+from lod_hpc.problem.mass_terms import NO_TERMS, MassTerms
+from lod_hpc.support.arrays import Flags, Floats, Integers, describe_point, join
 
 
 class Polynomials:
@@ -51,17 +52,20 @@ class Polynomials:
 class Domain:
     """`coefficients` holds A in the fine cells of each of this rank's elements.
 
-    Where A `has_zeros`, the multiscale methods work with the `floored` one, and what conducts to no
-    Dirichlet side is `floating`. To make a domain is collective.
+    The mass `terms` complete the operator. Where A `has_zeros`, the multiscale methods work with
+    the `floored` one, and what conducts to neither a Dirichlet side nor a mass term is `floating`.
+    To make a domain is collective.
     """
 
     polynomials: Polynomials
     boundary: Boundary
     coefficients: Mapping[int, Floats] = field(repr=False)
+    terms: MassTerms = NO_TERMS
     floor: float = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "floor", floor_of(self.grid, self.coefficients))
+        self._check_parts()
 
     @property
     def has_zeros(self) -> bool:
@@ -101,10 +105,19 @@ class Domain:
         """The quadrature and V_H on any element."""
         return self.polynomials.on(element)
 
+    def facet_rule(self, facet: int) -> tuple[Integers, Quadrature]:
+        """The nodes of its element on a facet of the boundary, and the quadrature there."""
+        return self.space(int(self.mesh.facet_element[facet])).rule(self.mesh.facet_entity[facet])
+
+    def has_operator_of(self, other: "Domain") -> bool:
+        """Whether the two domains share their coefficient and their mass terms."""
+        return self.coefficients is other.coefficients and self.terms is other.terms
+
     def operator(self, element: int, floored: bool = False) -> ElementOperator:
         """a_K on an owned element, with the true A or the `floored` one."""
         values = self.floored if floored else self.coefficients
-        return ElementOperator(self.space(element), values[element])
+        weights = self.terms.weights.get(element, {})
+        return ElementOperator(self.space(element), values[element], weights)
 
     def stiffness(self, element: int) -> sparray:
         """The matrix of that operator."""
@@ -120,8 +133,8 @@ class Domain:
 
     @property
     def is_singular(self) -> bool:
-        """Whether solutions are determined only up to a constant, as no side holds them."""
-        return not self.boundary.sides
+        """Whether solutions are determined only up to a constant, as nothing holds them."""
+        return not (self.boundary.sides or self.terms)
 
     def fixed(self, element: int) -> Flags:
         """Which of the element's nodes lie on a Dirichlet side."""
@@ -129,6 +142,12 @@ class Domain:
         rim = self.boundary.fixed[self.mesh.rim_entities(element)]
         fixed[: len(rim)] = rim
         return fixed
+
+    def held(self, element: int) -> Flags:
+        """Which of the element's nodes are `fixed`, or held by a mass term."""
+        if element not in self.terms.weights:
+            return self.fixed(element)
+        return self.fixed(element) | (self.operator(element).lumped_masses() > 0)
 
     @cached_property
     def connectivity(self) -> Connectivity:
@@ -139,20 +158,21 @@ class Domain:
     def floating(self) -> Mapping[int, Flags]:
         """For owned elements with any, the nodes whose value nothing decides. Collective.
 
-        Without a Dirichlet side, these are all but those of the largest part.
+        In a singular problem, these are all but those of the largest part.
         """
         if not self.has_zeros:
             return {}
         if self.is_singular:
             is_held = self.connectivity.largest()
         else:
-            is_held = self.connectivity.totals(join([self.fixed(e) for e in self.owned])) > 0
+            is_held = self.connectivity.totals(join([self.held(e) for e in self.owned])) > 0
         return {e: nodes for e, nodes in self.grid.split(~is_held).items() if nodes.any()}
 
     def live(self, element: int) -> Flags:
-        """The fine cells that conduct and do not float. `floating` must have been used before."""
+        """The fine cells that conduct or react, and do not float. Use `floating` before."""
         cells = self.mesh.lattice(element).cells
         live = np.asarray(self.coefficients[element].reshape(len(cells), -1).any(axis=1))
+        live |= self.terms.reaction.get(element, 0) > 0
         if element in self.floating:
             live &= ~self.floating[element][cells].all(axis=1)
         return live
@@ -188,6 +208,7 @@ class Domain:
     def dead_end(self) -> str:
         """Why a place takes no load, for messages."""
         goal = "the largest conducting part" if self.is_singular else "a Dirichlet side"
+        goal += ", a Robin side or a reaction" * bool(self.terms)
         return f"where the coefficient is zero or zeros cut it off from {goal}"
 
     @cached_property
@@ -203,8 +224,26 @@ class Domain:
         """A bound on the relative energy error from round-off in the matrices. Collective."""
         shapes = {self.mesh.shape(element) for element in self.owned}
         finest = self.ranks.max(max((1 / shape.spacing for shape in shapes), default=0))
-        cells = finest * np.ptp(self.mesh.bounds, axis=0).max()
-        return float(np.finfo(float).eps * self.extremes[1] / self.extremes[0] * cells**2)
+        (low, high), length = self.extremes, np.ptp(self.mesh.bounds, axis=0).max()
+        if self.terms and not self.boundary.sides:  # then weak terms leave constants little energy
+            sums = np.zeros(2)
+            for element in self.owned:
+                sums += self.operator(element).lumped_masses().sum(), self.space(element).volume
+            low = min(low, length**2 * np.divide(*self.ranks.sum(sums)))
+        return float(np.finfo(float).eps * high / low * (finest * length) ** 2)
+
+    def _check_parts(self) -> None:
+        """Refuse a mesh in several parts, of which one is determined only up to a constant."""
+        if not (parts := self.mesh.parts()).any():
+            return
+        with_terms = self.ranks.concatenate(np.array(list(self.terms.weights), np.int64))
+        held = np.append(self.mesh.facet_element[self.boundary.is_dirichlet], with_terms)
+        if (floating := ~np.isin(parts, parts[held])).any():
+            raise InputError(
+                f"the mesh falls into {parts.max() + 1} parts, and the one around "
+                f"{describe_point(self.mesh.centres[floating.argmax()])} has no Dirichlet side. "
+                "Give it one, or a Robin side, or solve each part alone."
+            )
 
 
 def floor_of(grid: Grid, coefficients: Mapping[int, Floats]) -> float:

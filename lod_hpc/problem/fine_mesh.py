@@ -5,6 +5,7 @@ import numpy as np
 
 from lod_hpc.forms.meshes import firedrake_mesh
 from lod_hpc.geometry.box_mesh import BoxMesh
+from lod_hpc.geometry.lattice import facet_cells
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.problem.grid import Grid
 from lod_hpc.support.arrays import Integers
@@ -53,9 +54,5 @@ def _from_root(grid: Grid) -> fd.MeshGeometry:
 def _fine_facets(grid: Grid, facets: Integers) -> Integers:
     mesh, found = grid.mesh, []
     for element, entity in zip(mesh.facet_element[facets], mesh.facet_entity[facets], strict=True):
-        nodes = np.array([[entity]])
-        if mesh.dimension > 1:
-            lattice, on_facet = mesh.lattice(element).facet(entity)
-            nodes = on_facet[lattice.cells]
-        found.append(grid.numbering.of(element)[nodes])
+        found.append(grid.numbering.of(element)[facet_cells(mesh.lattice(element), entity)])
     return np.concatenate(found)

@@ -54,6 +54,10 @@ class Grid:
         """Views of a local vector by element."""
         return dict(zip(self.owned, np.split(local, self.offsets[1:]), strict=False))
 
+    def own_facets(self, facets: Integers) -> Integers:
+        """Those of the boundary's `facets` that belong to owned elements."""
+        return facets[self.partition.owner(self.mesh.facet_element[facets]) == self.ranks.rank]
+
     def sharing(self, element: int) -> Floats:
         """How many elements have each of this element's nodes."""
         counts = np.ones(self.mesh.lattice(element).size)

@@ -45,6 +45,7 @@ def identify(plan: Plan) -> Identity:
         "dirichlet_sides": fixed,
         "coefficient": domain.ranks.sum(own).tolist(),
         "slow_modes": masses and domain.ranks.sum(masses).tolist(),
+        **_mass_terms(plan),
     }
 
 
@@ -53,7 +54,11 @@ def extensions(plan: Plan) -> list[str]:
 
     A file without any of these keeps that version, so that earlier releases still read it.
     """
-    present = {"polynomials": plan.domain.polynomials.is_reduced}
+    present = {
+        "polynomials": plan.domain.polynomials.is_reduced,
+        "reaction": plan.domain.terms.has_reaction,
+        "robin": bool(plan.domain.terms.sides),
+    }
     return [name for name, is_present in present.items() if is_present]
 
 
@@ -70,6 +75,7 @@ def identify_as_version_1(plan: Plan) -> Identity:
         "dirichlet_sides": _digest(*boundary.sides.values(), boundary.fixed),
         "coefficient": hashlib.sha256(b"".join(digests)).hexdigest(),
         "slow_modes": plan.slow_modes and plan.slow_modes.cut,  # which that format never has
+        **dict.fromkeys(extensions(plan), True),  # nor these
     }
 
 
@@ -95,6 +101,17 @@ def _parameters(plan: Plan) -> Identity:
         "method": plan.method,
         "revision": plan.asked.revision if plan.asked.revision > 1 else None,
     }
+
+
+def _mass_terms(plan: Plan) -> Identity:
+    """Sketches of the reaction and of the Robin coefficient, or None for zero. Collective."""
+    sketches, terms = {}, plan.domain.terms
+    for name, parts in {"reaction": terms.reaction, "robin": terms.robin}.items():
+        # The logarithms are shifted, so that neither a 1 nor a 0 counts as a value that is absent.
+        logarithms = ((n, 1000 + np.log(a.clip(1e-300))) for n, a in parts.items() if a.any())
+        total = plan.domain.ranks.sum(_sketch(logarithms)).tolist()
+        sketches[name] = total if total[0] else None
+    return sketches
 
 
 def _relative(coefficient: Floats) -> Floats:

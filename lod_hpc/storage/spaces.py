@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from lod_hpc.algebra.scatter import Block
 from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.geometry.boundary import Boundary
+from lod_hpc.geometry.lattice import facet_cells
 from lod_hpc.offline import meshing, planning
 from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.elements import KEPT_FACTORS, Elements, share_equal
@@ -20,10 +21,12 @@ from lod_hpc.offline.stage import coarse_system
 from lod_hpc.parallel.memory import check_more
 from lod_hpc.parallel.ranks import ranks_of
 from lod_hpc.problem.domain import Domain, Polynomials
-from lod_hpc.storage.container import Columns, open_container, write_container
+from lod_hpc.problem.grid import Grid
+from lod_hpc.problem.mass_terms import MassTerms
+from lod_hpc.storage.container import Columns, Container, open_container, write_container
 from lod_hpc.storage.identity import extensions
 from lod_hpc.storage.meshes import flatten_mesh, restore_mesh
-from lod_hpc.support.arrays import offsets_of
+from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
 from lod_hpc.support.version import VERSION
 
 _PARAMETERS = ("degree", "oversampling", "method", "patch_solver")
@@ -59,6 +62,10 @@ def save_space(path: Path, model: CoarseModel) -> None:
         "matrix_values": ("<f8", np.split(upper.data, upper.indptr[rows[1:]])[:-1]),
     }
     arrays = {f"mesh/{name}": array for name, array in mesh_arrays.items()}
+    if domain.terms.has_reaction or domain.terms.sides:
+        header["robin_sides"] = list(domain.terms.sides)
+        arrays |= {f"robin_sides/{i}": side for i, side in enumerate(domain.terms.sides.values())}
+        columns = {**columns, **_term_columns(domain)}
     version = 2 if extensions(model.plan) else 1
     write_container(path, domain.ranks, header, arrays, columns, version)
 
@@ -84,10 +91,14 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
             file.records("basis_columns", owned), file.records("basis_values", owned), strict=True
         )
         blocks = [Block(columns, rims.reshape(len(columns), -1)) for columns, rims in parts]
+        terms = _read_terms(file, grid)
 
     coefficients, budget = dict(zip(owned, values, strict=True)), MemoryBudget(KEPT_FACTORS)
     domain = Domain(
-        Polynomials(grid, header["degree"], stored["polynomials"]), boundary, coefficients
+        Polynomials(grid, header["degree"], stored["polynomials"]),
+        boundary,
+        coefficients,
+        MassTerms.of(grid, *terms),
     )
     contrast, method = planning.local_contrast(grid, domain.floored), header["method"]
     plan = Plan(domain, asked, method, header["oversampling"], "auto", frozenset(), contrast)
@@ -107,6 +118,34 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
         upper = csr_array((data, columns, offsets), (len(lengths), basis.size))
     system = coarse_system(plan, basis, upper)
     return CoarseModel(plan, basis, system, None if header.get("has_kept_patches") else {})
+
+
+def _term_columns(domain: Domain) -> Columns:
+    """By element: c in its cells, and H on its Robin facets end to end. Either may be empty."""
+    robin: dict[int, list[Floats]] = {element: [] for element in domain.owned}
+    for facet, values in domain.terms.robin.items():
+        robin[int(domain.mesh.facet_element[facet])].append(values)
+    return {
+        "reaction": ("<f8", [domain.terms.reaction.get(e, np.empty(0)) for e in domain.owned]),
+        "robin": ("<f8", list(map(join, robin.values()))),
+    }
+
+
+def _read_terms(
+    file: Container, grid: Grid
+) -> tuple[dict[int, Floats], dict[str, Integers], dict[int, Floats]]:
+    """The arguments of `MassTerms.of`."""
+    if (names := file.header.get("robin_sides")) is None:
+        return {}, {}, {}
+    mesh, sides = grid.mesh, {name: file.array(f"robin_sides/{i}") for i, name in enumerate(names)}
+    facets = grid.own_facets(np.sort(join(list(sides.values()), np.int64)))
+    places = zip(mesh.facet_element[facets], mesh.facet_entity[facets].tolist(), strict=True)
+    ends = offsets_of(
+        [len(facet_cells(mesh.lattice(element), entity)) for element, entity in places]
+    )
+    robin = np.split(file.run("robin", grid.owned)[0], ends[1:])
+    reaction = dict(zip(grid.owned, file.records("reaction", grid.owned), strict=True))
+    return reaction, sides, dict(zip(facets.tolist(), robin, strict=False))
 
 
 def _held_elements(plan: Plan) -> range:

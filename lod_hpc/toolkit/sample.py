@@ -22,6 +22,11 @@ class Sample:
 
     def __init__(self, space: MultiscaleSpace) -> None:
         self._domain, self._profile, mesh = space.plan.domain, space.profile, space.plan.domain.mesh
+        if self._domain.terms.has_reaction or self._domain.terms.sides:
+            raise InputError(
+                "upscale finds the effective value of A alone. Leave out the reaction and the "
+                "Robin sides."
+            )
         self.axes, self.lengths = mesh.axis_names, np.ptp(mesh.bounds, axis=0)
 
     @staticmethod
