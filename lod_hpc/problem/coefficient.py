@@ -15,7 +15,9 @@ from lod_hpc.support.arrays import Flags, Floats, grid_indices
 from lod_hpc.support.choices import AXES
 
 
-def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dict[int, Floats]:
+def sample_coefficient(
+    data: Data, grid: Grid, name: str = "coefficient", may_vanish: bool = False
+) -> dict[int, Floats]:
     """For each owned element, A as [cell], [cell, axis] or [cell, axis, axis]. Collective."""
     mesh, elements, field = grid.mesh, grid.owned, as_field(data, name, grid)
 
@@ -36,7 +38,7 @@ def sample_coefficient(data: Data, grid: Grid, name: str = "coefficient") -> dic
                 raise InputError(f"the {name} {cause.format(place=place)}")
             is_matrix = values.ndim == 3
             checked[elements[index]] = (values + values.swapaxes(1, 2)) / 2 if is_matrix else values
-    if not grid.ranks.max(any(values.any() for values in checked.values())):
+    if not (may_vanish or grid.ranks.max(any(values.any() for values in checked.values()))):
         raise InputError(f"the {name} is zero everywhere. It must be positive somewhere.")
     return checked
 

@@ -94,12 +94,7 @@ NO_TERMS = MassTerms()
 
 
 def _sample_reaction(data: Data, grid: Grid) -> dict[int, Floats]:
-    try:
-        values = sample_coefficient(data, grid, "reaction")
-    except InputError as error:
-        if "is zero everywhere" in str(error):  # which a reaction may be
-            return {}
-        raise
+    values = sample_coefficient(data, grid, "reaction", may_vanish=True)
     if grid.ranks.max(any(part.ndim > 1 for part in values.values())):
         raise InputError("the reaction must be one number in each cell, and not a tensor.")
     return values
