@@ -4,6 +4,7 @@ A reader lists the keys that it applies or knows to be descriptive, and `note_un
 others. A key that nobody foresaw therefore gives a notice, and never a silently wrong field.
 """
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -51,6 +52,10 @@ def note_sidecars(contents: Contents, path: Path) -> None:
     names = (path.stem + suffix.format(path.suffix) for suffix in _SIDECARS)
     found = [name for name in names if len(name) < 256 and (path.parent / name).is_file()]
     note_unapplied(contents, "files beside it", found)
+    with contextlib.suppress(OSError, ValueError):
+        projection = path.with_suffix(".prj")
+        if projection.is_file() and projection.read_bytes().startswith(b"GEOG"):
+            note_units(contents, ["degrees"])
 
 
 def read_named_arrays(

@@ -161,9 +161,9 @@ def test_png_chunks_and_files_beside_an_image_are_named(tmp_path):
     chunks.add(b"scAl", b"\x011\x002")
     chunks.add_text("Software", "any")
     chunks.add_text("Slope", "2")
-    Image.fromarray(PLANE.astype("u1")).save(tmp_path / "a.png", pnginfo=chunks)
+    Image.fromarray(PLANE.astype("u1")).save(tmp_path / "a.png", pnginfo=chunks, dpi=(2540, 2540))
     (tmp_path / "a.pgw").write_text("25\n0\n0\n-10\n0\n0\n")
-    assert unapplied(read_field(tmp_path / "a.png")) == "scAl, Slope a.pgw"
+    assert unapplied(read_field(tmp_path / "a.png")) == "scAl, Slope 2540 dpi a.pgw"
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))), ids=str)
@@ -297,6 +297,11 @@ def test_what_a_table_leaves_unapplied_is_named(read):
     assert unapplied(read("a.asc", esri)) == "zscale"
     surface = "x,y,elevation,K\n0,0,7,1\n1,0,8,2\n0,1,9,3\n1,1,6,4"
     assert read("a.csv", surface, field="K").read().tolist() == [[1, 2], [3, 4]]
+
+
+def test_a_raster_in_degrees_gets_a_notice(read, tmp_path):
+    (tmp_path / "a.prj").write_text('GEOGCS["WGS 84"]')
+    assert "degrees" in read("a.asc", "ncols 2\nnrows 1\ncellsize 5\n1 2").notices[0]
 
 
 DECK = (

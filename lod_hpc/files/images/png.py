@@ -19,6 +19,7 @@ from lod_hpc.files.voxels import set_lengths
 # The bit depth and the colour type, in the header chunk that every PNG file starts with.
 _PIXEL_FORMAT = struct.Struct("24xBB")
 _GREY = 0
+_SCREEN_DPI = (0, 72, 96, 100)
 _KNOWN = r"IHDR|PLTE|IDAT|IEND|pHYs|gAMA|cHRM|sRGB|iCCP|bKGD|sBIT|hIST|tIME|tEXt|zTXt|iTXt|XML:.*"
 
 
@@ -62,6 +63,8 @@ def read(path: Path, options: Options) -> Contents:
         set_lengths(
             contents, name, np.array([down / across, 1]) / min(width * down / across, height)
         )
+    elif "dpi" in image.info and round(across) not in _SCREEN_DPI:
+        note_unapplied(contents, "resolution", [f"{across:.6g} dpi"])
     return contents
 
 
