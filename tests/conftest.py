@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -45,8 +47,13 @@ class Command:
         return status, *self._capfd.readouterr()
 
     def json(self, *words):
+        """The report. Printed warnings are issued again, so that a test has to expect them."""
+        from lod_hpc import LodWarning
+
         status, out, err = self(*words, "--json")
         assert status == 0, err
+        for message in re.findall(r"^lod-hpc: warning: (.*)", err, re.M):
+            warnings.warn(message, LodWarning, stacklevel=2)
         return json.loads(out)
 
     def refusal(self, *words, status=2):

@@ -110,7 +110,7 @@ def test_straight_pores_percolate_along_their_axis_only(command, flags):
     pores = np.zeros((8, 1, 12))  # so the axes are x and z
     pores[:, :, 2:5], pores[3:5, :, 8:10] = 5, 5
     np.save("pores.npy", pores)
-    line = ["upscale", "--coefficient", "pores.npy", *flags.split()]
+    line = ["upscale", "--coefficient", "pores.npy", "--size", 1, *flags.split()]
     report = command.json(*line)
     assert (report["axes"], report["percolates"]) == (["x", "z"], [False, True])
     assert report["effective"] == [0, pytest.approx(1.25, rel=1e-4)]

@@ -45,7 +45,7 @@ def test_the_summary_shows_defaults_sides_an_estimate_and_the_picture(command, t
 
 
 def test_two_ranks_print_one_json_object_and_nothing_else(command, tmp_path):
-    flags = ["solve", *SMALL, "--reference", "--estimate", "--well", "0.5,0.5=-1"]
+    flags = ["solve", *SMALL, "--rhs", "1", "--reference", "--estimate", "--well", "0.5,0.5=-1"]
     done = launch(2, "-m", "lod_hpc", *flags, "--json", "-coarse_ksp_view", cwd=tmp_path)
     assert done.returncode == 0 and "KSP Object: (coarse_)" in done.stderr
     report, alone = json.loads(done.stdout), command.json(*flags)
@@ -171,6 +171,7 @@ def test_a_case_file_has_the_flags_as_keys(command, tmp_path, encode):
     lines = [
         'coefficient = "k.npy"',
         "coarse = [4, 3]",
+        "size = 1",
         "degree = 0",
         'rhs = "5 / 2"',
         "reference = true",
@@ -190,6 +191,8 @@ def test_a_case_file_has_the_flags_as_keys(command, tmp_path, encode):
         "case/k.npy",
         "--coarse",
         "4x3",
+        "--size",
+        1,
         "--rhs",
         2.5,
         "--well",
@@ -268,6 +271,7 @@ def test_upscale_and_eigen(command):
         ("images/berea_slice200.png", ["--phases", "0=1,255=1e-3"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the estimated error is")  # rightly 6% for SPE10's model 1
 def test_real_files_need_no_further_flag(command, real_data, name, flags):
     report = command.json(
         "solve", "--coefficient", real_data / name, *flags, "--estimate", "--reference"
