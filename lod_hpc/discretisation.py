@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from lod_hpc.correctors.reuse import KeptRecords, Records
 from lod_hpc.fine import zeros
 from lod_hpc.fine.answer import Answer, Problem, Solver
@@ -99,9 +101,10 @@ class Multiscale(Discretisation):
 
     @property
     def size(self) -> int:
-        if self.elements is None:
-            return self.plan.domain.mesh.size * self.plan.domain.polynomials.count
-        return int(self.elements.first_columns[-1])
+        domain = self.plan.domain
+        counts = np.full(domain.mesh.size, domain.polynomials.count)
+        counts = counts if self.elements is None else self.elements.counts
+        return int(self.plan.scheme.first_columns(domain.mesh, domain.boundary, counts)[-1])
 
     def build(self) -> CoarseModel:
         if self.model is None:
@@ -146,7 +149,7 @@ def discretise(plan: Plan, profile: Profile) -> Discretisation:
 
 def _element_data(plan: Plan) -> tuple[object, ...]:
     """All but the operator that the condensed elements depend on."""
-    return plan.domain.polynomials, plan.scheme.is_adapted and plan.scheme, id(plan.slow_modes)
+    return plan.domain.polynomials, plan.scheme.has_own_moments and plan.scheme, id(plan.slow_modes)
 
 
 def _patch_data(plan: Plan) -> tuple[object, ...]:

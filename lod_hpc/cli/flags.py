@@ -71,7 +71,8 @@ GROUPS = {
         Flag(
             "method",
             "|".join(METHODS),
-            "auto (default) takes adapted in 3D and at high contrast; fine needs no space",
+            "auto (default) takes adapted in 3D and at high contrast; "
+            "lod and coarse are the classical baselines; fine needs no space",
         ),
         Flag("tolerance", "ERROR", "choose what is left open to reach this energy error"),
         Flag("patch-solver", "|".join(PATCH_SOLVERS), "saddle is the paper's form, and slow"),

@@ -8,6 +8,10 @@ from lod_hpc.support.choices import AXES
 
 Line = tuple[str, str]
 Report = dict[str, Any]
+_BASELINES = {
+    "lod": "lod: the classical LOD, oversampling {oversampling}",
+    "coarse": "coarse: plain finite elements on the coarse mesh",
+}
 
 
 def summarise(report: Report, results: Callable[[Report], Iterable[Line]]) -> str:
@@ -44,7 +48,11 @@ def _problem(report: Report) -> Iterator[Line]:
         return
     degree = "total degree" if report["polynomials"] == "total" else "degree"
     parameters = f"{degree} {report['degree']}, oversampling {report['oversampling']}"
-    yield "method", f"{report['method']}, {parameters}, {report['patch_solver']} patch solver"
+    parameters += f", {report['patch_solver']} patch solver"
+    yield (
+        "method",
+        _BASELINES.get(report["method"], f"{report['method']}, {parameters}").format(**report),
+    )
     yield "unknowns", f"{report['coarse_dofs']:,} coarse for {report['fine_dofs']:,} fine"
 
 

@@ -20,7 +20,7 @@ class Adapted(Method):
         balances_loads: whether patch loads leave out the forces that cancel around each vertex.
     """
 
-    name, is_adapted = "adapted", True
+    name, is_adapted, has_own_moments = "adapted", True, True
     divisors: tuple[float, float] = (1.5, 4.0)
     finds_fibres: bool = True
     balances_loads: bool = True

@@ -24,18 +24,21 @@ class Blocks(Sequence[Block]):
 
     Each face, edge and vertex is one of the `pieces`, with the columns that reach all elements
     around it. In 3D that is a third of the values of the blocks, which are copies made on demand.
-    They start at zero, but for the pieces whose values are `shared` with others.
+    They start at zero, but for the pieces whose values are `shared` with others. Given the numbers
+    of `moments` of all elements, the blocks have the functions' moments too, after the rim values.
     """
 
     def __init__(
         self,
         mesh: CoarseMesh,
         columns: Mapping[int, Integers],
+        moments: Integers | None = None,
         shared: Mapping[int, Floats] | None = None,
     ) -> None:
         self._mesh, self._numbers, self.columns = mesh, list(columns), list(columns.values())
         self._index = {number: index for index, number in enumerate(columns)}
-        entities = mesh.entities[np.array(self._numbers, np.int64), :-1]
+        self._moments, numbers = moments, np.array(self._numbers, np.int64)
+        entities = mesh.entities[numbers, : -1 if moments is None else None]
         self._entities, first, pieces = np.unique(entities.ravel(), True, True)
         self._pieces = pieces.reshape(entities.shape)
         # Of the elements around an entity, the first speaks for it.
@@ -43,15 +46,25 @@ class Blocks(Sequence[Block]):
         rows = np.arange(len(entities) + 1) * entities.shape[1]
         shape = (len(entities), len(first))
         around = csr_array((np.ones(len(pieces), bool), pieces, rows), shape).T.tocsr()
-        self.pieces = Pieces(mesh.entity_sizes[self._entities], around, self.columns, shared or {})
-        self._orders: dict[int, tuple[Integers, Integers]] = {}
+        heights = np.array(mesh.entity_sizes[self._entities])
+        if moments is not None:
+            heights[self._pieces[:, -1]] = moments[numbers]
+        self.pieces = Pieces(heights, around, self.columns, shared or {})
+        self._orders: dict[tuple[int, int], tuple[Integers, Integers]] = {}
 
     @classmethod
-    def of(cls, mesh: CoarseMesh, numbers: Sequence[int], blocks: Sequence[Block]) -> Self:
+    def of(
+        cls,
+        mesh: CoarseMesh,
+        numbers: Sequence[int],
+        blocks: Sequence[Block],
+        moments: Integers | None,
+    ) -> Self:
         """Those with the given block on each of the elements `numbers`."""
         if isinstance(blocks, cls):
             return blocks
-        total = cls(mesh, {n: block.columns for n, block in zip(numbers, blocks, strict=True)})
+        columns = {n: block.columns for n, block in zip(numbers, blocks, strict=True)}
+        total = cls(mesh, columns, moments)
         for number, block in zip(numbers, blocks, strict=True):
             total.add(number, block)
         return total
@@ -77,7 +90,11 @@ class Blocks(Sequence[Block]):
         """Subtract functions on a patch, [variable of its layout, column]."""
         is_first = patch.labels.ravel() == np.arange(patch.labels.size)
         entities = self._mesh.entities[patch.members, :-1].ravel()[is_first]
-        firsts = offsets_of(self._mesh.entity_sizes[entities])[:-1]
+        heights = self._mesh.entity_sizes[entities]
+        if self._moments is not None:
+            entities = np.append(entities, self._mesh.entities[patch.members, -1])
+            heights = np.append(heights, self._moments[patch.members])
+        firsts = offsets_of(heights)[:-1]
         pieces = np.searchsorted(self._entities, entities)
         held = np.searchsorted(self._entities, entities, side="right") > pieces
         at = Rows(pieces[held], firsts[held], np.arange(len(values)))
@@ -109,7 +126,7 @@ class Blocks(Sequence[Block]):
         changed, shared = np.unique(self._pieces[covered]), dict(enumerate(self.pieces.values))
         for piece in changed.tolist():
             del shared[piece]
-        total = Blocks(self._mesh, columns, shared)
+        total = Blocks(self._mesh, columns, shared=shared)
         for term, scale in ((self, 1.0), (taken, -1.0)):
             for entity, (old, values) in term.by_entity(changed).items():
                 new = renumbered(old)
@@ -124,27 +141,36 @@ class Blocks(Sequence[Block]):
         rim[at.rows] = self.pieces.multiply(places, weights, at.pieces)
         return rim
 
+    def height(self, number: int) -> int:
+        """The rows of an element's block."""
+        return len(self._rows(self._index[number]).rows)
+
     @cached_property
-    def rim_rows(self) -> Integers:
-        """The row in `pieces` of each rim node, element after element."""
-        mesh, starts = self._mesh, self.pieces.row_starts
-        pairs = zip(self._numbers, self._pieces, strict=True)
-        rows = [starts[at[mesh.lattice(n).entity_of_rim]] + mesh.rim_offsets(n) for n, at in pairs]
+    def rows(self) -> Integers:
+        """The row in `pieces` of each row of the blocks, element after element."""
+        starts, rows = self.pieces.row_starts, []
+        for at in map(self._rows, range(len(self))):
+            heights = np.diff(at.firsts, append=len(at.rows))
+            rows.append(np.empty(len(at.rows), np.int64))
+            rows[-1][at.rows] = np.arange(len(at.rows)) + (starts[at.pieces] - at.firsts).repeat(
+                heights
+            )
         return join(rows, np.int64)
 
     def _rows(self, index: int) -> Rows:
-        """Where the rim of an element has its pieces."""
+        """Where the block of an element has its pieces."""
         mesh, number = self._mesh, self._numbers[index]
-        if (kind := int(mesh.kinds[number])) not in self._orders:
+        count = 0 if self._moments is None else int(self._moments[number])
+        if (key := (int(mesh.kinds[number]), count)) not in self._orders:
             lattice = mesh.lattice(number)
-            firsts = offsets_of(lattice.entity_sizes[:-1])[:-1]
+            firsts = offsets_of(lattice.entity_sizes[:-1])[: self._pieces.shape[1]]
             order = np.argsort(firsts[lattice.entity_of_rim] + mesh.rim_offsets(number))
-            self._orders[kind] = firsts, order
-        return Rows(self._pieces[index], *self._orders[kind])
+            self._orders[key] = firsts, np.append(order, lattice.rim + np.arange(count))
+        return Rows(self._pieces[index], *self._orders[key])
 
 
 def block_bytes(plan: Plan, count: float) -> float:
-    """The bytes of the basis on the owned elements, if these have `count` moments."""
+    """The bytes of the basis on the owned elements, if these have `count` basis functions."""
     mesh, own = plan.domain.mesh, plan.domain.partition.span
     members, reached = (mesh.patch_sizes(plan.layers + more, own) for more in (0, 1))
     columns = count * members + plan.scheme.wide_functions(count) * (reached - members)
@@ -159,13 +185,14 @@ def sum_correctors(
     starts: Starts,
     members: csr_array,
     correctors: Iterable[tuple[PatchProblem, Floats]],
+    moments: Integers | None = None,
 ) -> Blocks:
     """The block of each owned element. `members` has each start's patch in a row. Collective."""
-    own, halo = _empty_blocks(elements, starts, members)
+    own, halo = _empty_blocks(elements, starts, members, moments)
     waiting = dict.fromkeys(starts)
 
     def add_start(centre: int) -> None:
-        own.add(centre, starts[centre].block(elements[centre].rim))
+        own.add(centre, starts[centre].block(own.height(centre)))
 
     with elements.ranks.together():
         for problem, values in correctors:
@@ -192,7 +219,7 @@ def sum_starts(elements: Elements, starts: Starts) -> Blocks:
 
 
 def _empty_blocks(
-    elements: Elements, starts: Starts, members: csr_array
+    elements: Elements, starts: Starts, members: csr_array, moments: Integers | None
 ) -> tuple[Blocks, dict[int, Blocks]]:
     """Zeros with room for all that reach the owned elements, and each other rank's from here."""
     mesh, nothing = elements.grid.mesh, np.empty(0, np.int64)
@@ -207,8 +234,9 @@ def _empty_blocks(
         for number, columns in found.items():
             reaching[number] = np.union1d(reaching.get(number, nothing), columns)
     with elements.ranks.together():
-        own = Blocks(mesh, {number: reaching.get(number, nothing) for number in elements.owned})
-        return own, {rank: Blocks(mesh, columns) for rank, columns in theirs.items()}
+        own = {number: reaching.get(number, nothing) for number in elements.owned}
+        halo = {rank: Blocks(mesh, columns, moments) for rank, columns in theirs.items()}
+        return Blocks(mesh, own, moments), halo
 
 
 def _reaching(columns: list[Integers], members: csr_array) -> dict[int, Integers]:

@@ -120,7 +120,7 @@ def _pattern(basis: Basis, numbers: Sequence[int]) -> tuple[csr_array, Integers]
 
     The functions of an element reach equally far, except for the first, so they form two groups.
     """
-    first_columns, size = basis.elements.first_columns, len(basis.reach)
+    first_columns, size = basis.first_columns, len(basis.reach)
     owner = np.searchsorted(first_columns, basis.reach, side="right") - 1
     label = 2 * owner + (basis.reach > first_columns[owner])
     _, firsts, group, sizes = np.unique(label, True, True, True)

@@ -29,7 +29,10 @@ _COUNTS: WeakKeyDictionary[object, dict[object, Floats]] = WeakKeyDictionary()
 def footprint(plan: Plan) -> Footprint:
     """What this rank allocates to build the space and to solve once. Collective."""
     mesh, count, halo = plan.domain.mesh, _moments(plan), _halo(plan)
-    basis, topology = block_bytes(plan, count), _ORDER if isinstance(mesh, BoxMesh) else _TOPOLOGY
+    basis, topology = (
+        block_bytes(plan, _functions(plan)),
+        _ORDER if isinstance(mesh, BoxMesh) else _TOPOLOGY,
+    )
     total = element_footprint(plan, count, halo) + _coarse_footprint(plan)
     total += Footprint({"the coarse mesh": topology * mesh.size, "the basis": basis})
     if total.peak > 100 * free_memory():
@@ -50,7 +53,7 @@ def check_sizes(elements: int, counts: Sequence[int], ranks: Ranks, is_box: bool
 def matrix_entries(plan: Plan) -> Floats:
     """The entries of the coarse matrix's upper triangle by owned element. Collective."""
     mesh, own = plan.domain.mesh, plan.domain.partition.span
-    count, layers = _moments(plan), plan.layers
+    count, layers = _functions(plan), plan.layers
     near, further, furthest = (mesh.patch_sizes(2 * layers + more, own) for more in range(3))
     wide = plan.scheme.wide_functions(count)
     # Two functions meet over one more layer for each of them that is wide.
@@ -69,7 +72,7 @@ def outgrows_root(plan: Plan) -> bool:
 def check_matrix(plan: Plan) -> None:
     """Refuse a coarse matrix whose indices will not fit their integers. Collective."""
     domain, own = plan.domain, matrix_entries(plan).sum()
-    size, entries = _moments(plan) * domain.mesh.size, domain.ranks.sum(own)
+    size, entries = _functions(plan) * domain.mesh.size, domain.ranks.sum(own)
     with domain.ranks.together():
         check_indices(size, own if plan.coarse_solve == "distributed" else entries)
 
@@ -82,10 +85,15 @@ def _halo(plan: Plan) -> float:
     return covered / len(domain.owned) - 1 if domain.owned else 0.0
 
 
+def _functions(plan: Plan) -> float:
+    """The number of basis functions of an average element. Collective."""
+    return plan.scheme.functions(_moments(plan))
+
+
 def _moments(plan: Plan) -> float:
     """The number of moments of an average element. Collective."""
     domain, count = plan.domain, plan.domain.polynomials.count
-    if not (plan.scheme.is_adapted or plan.slow_modes):
+    if not (plan.scheme.has_own_moments or plan.slow_modes):
         return count
     mesh, reach = domain.mesh, min(2 * plan.layers + 3, domain.mesh.size)
     columns = count * min(reach**mesh.dimension, mesh.size)
@@ -109,10 +117,10 @@ def _moments(plan: Plan) -> float:
 def _coarse_footprint(plan: Plan) -> Footprint:
     """The coarse matrix and its solver. Collective."""
     domain, is_distributed = plan.domain, plan.coarse_solve == "distributed"
-    own, unknowns = matrix_entries(plan).sum(), _moments(plan) * domain.mesh.size
+    own, unknowns = matrix_entries(plan).sum(), _functions(plan) * domain.mesh.size
     entries = own if is_distributed else domain.ranks.sum(own)
     if domain.ranks.rank and not is_distributed:
         return Footprint({}, {"the coarse matrix": 1.5 * ENTRY * own})
     sizes = Sizes(unknowns, entries, len(domain.owned))
-    solver = solver_for(sizes, domain.mesh.dimension, is_distributed, plan.asked.options("coarse_"))
+    solver = solver_for(sizes, plan.dimension, is_distributed, plan.options, plan.scheme.is_dual)
     return Footprint({"the coarse matrix": ENTRY * entries}) + solver.footprint(sizes)

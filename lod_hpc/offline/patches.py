@@ -9,12 +9,13 @@ from scipy.sparse import csr_array
 from lod_hpc.correctors.clusters import KEPT_CLUSTERS, shares_eliminations
 from lod_hpc.correctors.condensed import CondensedSolver
 from lod_hpc.correctors.element import Element
-from lod_hpc.correctors.patch import PatchProblem, PatchSolver
+from lod_hpc.correctors.patch import PatchProblem
 from lod_hpc.correctors.reuse import Counted, Recorded, Records, ReusingEqual
 from lod_hpc.correctors.saddle import SaddleSolver
 from lod_hpc.correctors.starts import Functions, Lifts, Starts
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.patches import Layout, Patch
+from lod_hpc.offline.basis import first_columns, free_moments
 from lod_hpc.offline.blocks import Blocks, sum_correctors
 from lod_hpc.offline.elements import Elements
 from lod_hpc.offline.plan import Plan
@@ -33,9 +34,9 @@ def make_starts(
 ) -> Starts:
     """The starts of the lifts and the basis on the owned elements, or on `numbers`. Collective."""
     domain, numbers = plan.domain, plan.domain.owned if numbers is None else numbers
-    first_columns = elements.first_columns if with_basis else None
+    columns = first_columns(plan, elements) if with_basis else None
     functions = Functions(
-        domain.mesh, domain.boundary, first_columns, lifts, lambda n: domain.space(n).volume
+        domain.mesh, domain.boundary, columns, lifts, lambda n: domain.space(n).volume
     )
     if plan.scheme.is_adapted:
         elements.require(domain.grid.near)
@@ -59,8 +60,10 @@ def solve_patches(
     records: Sequence[Records] = (),
 ) -> Iterator[tuple[PatchProblem, Floats]]:
     """Each patch's problem, with its correctors t_K."""
-    options = plan.asked.options("patch_")
-    solver: PatchSolver = CondensedSolver(plan.domain.boundary.fixed, options, profile)
+    if not plan.scheme.has_correctors:
+        return
+    options, boundary = plan.asked.options("patch_"), plan.domain.boundary
+    solver = plan.scheme.patch_solver(boundary) or CondensedSolver(boundary.fixed, options, profile)
     if plan.asked.patch_solver == "saddle":
         solver = SaddleSolver(plan.domain.mesh, sorted(elements), options)
     solver = Counted(ReusingEqual(solver), profile, "patches_computed")
@@ -82,7 +85,7 @@ def correct(
     """For each owned element, the block of the functions Σ_K (v_K − t_K). Collective."""
     members = patches_of(plan, elements, starts)
     correctors = solve_patches(plan, elements, starts, members, profile, records)
-    return sum_correctors(elements, starts, members, correctors)
+    return sum_correctors(elements, starts, members, correctors, free_moments(plan, elements))
 
 
 def patch_bytes(plan: Plan, count: float) -> float:
@@ -129,7 +132,8 @@ def _problems(
     for key, content in order:
         for _, centre, patch in sorted(groups.pop((key, content))):
             if key not in layouts:
-                layouts[key] = Layout(patch)
+                counts = np.array([member.count for member in content])
+                layouts[key] = Layout(patch, None if plan.scheme.is_dual else counts)
             yield PatchProblem(centre, starts[centre], patch, layouts[key], content)
         left[key] -= 1
         if not left[key]:

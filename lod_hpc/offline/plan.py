@@ -96,6 +96,31 @@ class Plan:
     contrast: float
     slow_modes: SlowModes | None = None
 
+    def __post_init__(self) -> None:
+        """Refuse what the method is not defined for, and leave open only what it can change."""
+        scheme, polynomials, asked = self.scheme, self.domain.polynomials, self.asked
+        fixed = {"degree": scheme.degree is not None, "oversampling": not scheme.has_correctors}
+        object.__setattr__(self, "open", frozenset(n for n in self.open if not fixed.get(n)))
+        if scheme.is_dual:
+            return
+        has_own_solver = asked.patch_solver == "saddle" or asked.options("patch_").given
+        refused = {
+            f"degree {polynomials.degree}": polynomials.degree != scheme.degree,
+            "polynomials of total degree": polynomials.is_reduced,
+            "another patch solver": has_own_solver,
+            "slow modes, which eigenvalues and time-dependent problems need": self.slow_modes,
+        }
+        for name in filter(refused.get, refused):
+            raise InputError(
+                f"the method {self.method} has one basis function for each coarse vertex, and "
+                f"cannot take {name}. Leave that out, or use another method."
+            )
+        if not scheme.first_columns(self.domain.mesh, self.domain.boundary, np.empty(0, int))[-1]:
+            raise InputError(
+                f"the method {self.method} has no basis function here, as all coarse vertices "
+                "lie on Dirichlet sides. Use more coarse elements."
+            )
+
     @property
     def scheme(self) -> Method:
         """The method of that name, in the revision that the space was begun with."""
@@ -109,7 +134,7 @@ class Plan:
     @property
     def layers(self) -> int:
         """ℓ as a number."""
-        return layers_of(self.domain.mesh, self.oversampling)
+        return layers_of(self.domain.mesh, self.oversampling) * self.scheme.has_correctors
 
     @property
     def is_ideal(self) -> bool:

@@ -78,6 +78,8 @@ def make_plan(
         if method == "auto":
             method = defaults.method(mesh, star_contrast(grid, positive))
         degree, terms = asked.degree, NO_TERMS.varied(grid, boundary, reaction, robin)
+        if degree is None and (degree := method_named(method).degree):
+            _check_room(mesh, degree)
         if degree is None:
             thiele = _thiele_modulus(grid, positive, terms.reaction)
             degree = defaults.degree(mesh, method_named(method), contrast, thiele)
@@ -176,6 +178,8 @@ def varied(
     """`plan` with those of the arguments that are given. Collective."""
     domain, contrast = plan.domain, plan.contrast
     degree = plan.degree if asked.degree is None else asked.degree
+    if degree == plan.degree and asked.method != "auto":
+        degree = method_named(asked.method).degree or degree
     kind = asked.polynomials or domain.polynomials.kind
     if (degree, kind) != (plan.degree, domain.polynomials.kind):
         _check_room(domain.mesh, degree)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from scipy.sparse import csr_array
 
 from lod_hpc.correctors.reuse import Records
-from lod_hpc.offline.basis import Basis
+from lod_hpc.offline.basis import Basis, first_columns, free_moments
 from lod_hpc.offline.blocks import sum_correctors, sum_starts
 from lod_hpc.offline.elements import Elements, condense_elements
 from lod_hpc.offline.galerkin import galerkin_matrix
@@ -28,12 +28,14 @@ def build_model(
         elements = condense_elements(plan, profile) if elements is None else elements
 
     with profile.phase("starts"):  # v_K, which is P_H b on K for the bubbles b
-        starts = make_starts(plan, elements, side_lifts(plan.domain, elements.first_columns[-1]))
+        lifts = side_lifts(plan.domain, first_columns(plan, elements)[-1])
+        starts = make_starts(plan, elements, lifts)
 
     with profile.phase("patches"):  # t_K = C_K^ℓ v_K, and the basis Σ_K (v_K − t_K)
         members = patches_of(plan, elements, starts)
         correctors = solve_patches(plan, elements, starts, members, profile, records)
-        basis = Basis(plan.domain, elements, sum_correctors(elements, starts, members, correctors))
+        blocks = sum_correctors(elements, starts, members, correctors, free_moments(plan, elements))
+        basis = Basis(plan, elements, blocks)
         del starts, correctors
 
     with profile.phase("coarse_matrix"):  # Σ_K G_Kᵀ S_K G_K
@@ -50,6 +52,6 @@ def coarse_system(plan: Plan, basis: Basis, upper: csr_array) -> CoarseSystem:
     def uncorrected_matrix() -> csr_array:
         stabilised = plan if plan.scheme.has_constants else replace(plan, method="splod")
         blocks = sum_starts(elements, make_starts(stabilised, elements, {}))
-        return galerkin_matrix(Basis(plan.domain, elements, blocks), holders, Profile())
+        return galerkin_matrix(Basis(plan, elements, blocks), holders, Profile())
 
     return CoarseSystem(basis, holders, upper, plan.asked.options("coarse_"), uncorrected_matrix)

@@ -27,11 +27,13 @@ def solves_directly(size: float, dimension: int) -> bool:
 
 
 def solver_for(
-    sizes: Sizes, dimension: int, is_distributed: bool, options: Options
+    sizes: Sizes, dimension: int, is_distributed: bool, options: Options, is_dual: bool
 ) -> type[CoarseSolver]:
     """The solver that suits a coarse system."""
     if "pc_type" in options.given:
         return solvers.UsersSolver
+    if not is_dual:  # one unknown for each vertex, so the band is narrow
+        return solvers.SparseFactors
     if is_distributed:
         return solvers.CoarseMultigrid
     if not solves_directly(sizes.unknowns, dimension):
@@ -70,10 +72,8 @@ class CoarseSystem:
         self._scatter = Scatter(holders, np.array(basis.partition.owned, np.int64))
         self.is_distributed = holders is basis.partition
 
-        # The function 1, whose product with a solution is that solution's integral.
-        one = np.zeros(len(basis.partition.owned))
-        one[basis.firsts] = domain.polynomials.root_volumes
-        one = self._scatter.add(one)
+        # For a dual basis, these are also the coefficients of the function 1.
+        one = self._scatter.add(basis.integrals)
         self._spring = np.zeros(len(one))
         if domain.is_singular:
             self._spring = spring_for(upper.data[upper.indptr[:-1]] * (one > 0), self._ranks)
@@ -81,7 +81,7 @@ class CoarseSystem:
         with self._ranks.together():
             check_indices(basis.size, upper.nnz * (1 + ("pc_type" in options.given)))
         sizes = Sizes(basis.size, self._ranks.max(upper.nnz), len(domain.owned))
-        kind = solver_for(sizes, domain.mesh.dimension, self.is_distributed, options)
+        kind = solver_for(sizes, domain.mesh.dimension, self.is_distributed, options, basis.is_dual)
         narrow = rough() if kind.needs_narrow else None
         for matrix in (upper, narrow):
             if matrix is not None:
@@ -114,7 +114,10 @@ class CoarseSystem:
             try:
                 return self.solver.solve(loads, roughly)
             except SolverError:
-                if self._options.given or self.solver.name == "factors":
+                if (
+                    self._options.given.keys() & {"pc_type", "ksp_type", "ksp_max_it"}
+                    or self.solver.name == "factors"
+                ):
                     raise
             # At high contrast the preconditioner can be too far from the matrix for CG.
             self.solver = solvers.SparseFactors(self._setting, self.solver.upper())

@@ -40,9 +40,9 @@ def update_model(old: CoarseModel, plan: Plan, reuse: float, profile: Profile) -
     """
     domain, ranks = plan.domain, plan.domain.ranks
     with profile.phase("elements"):
-        ready, changed = _unchanged_elements(old, plan, reuse)
+        ready, changed = _unchanged_elements(old, plan, reuse * plan.scheme.is_dual)
         elements = condense_elements(plan, profile, ready, old.elements.budget)
-    if old.kept is None:
+    if old.kept is None or not plan.scheme.is_dual:
         return build_model(plan, profile, elements=elements)
 
     with profile.phase("starts"):
@@ -171,7 +171,7 @@ def _new_basis(
 
     blocks = old.blocks.exchanged(taken, given, renumbered)
     covered = [n for n, here in zip(elements.owned, taken.columns, strict=True) if len(here)]
-    return Basis(plan.domain, elements, blocks), covered
+    return Basis(plan, elements, blocks), covered
 
 
 def _new_matrix(

@@ -17,6 +17,7 @@ from lod_hpc.errors import LodWarning, SolverError
 from lod_hpc.fine.answer import Answer, Estimate, Problem
 from lod_hpc.fine.refinement import FROM_BELOW, Refinable
 from lod_hpc.offline.model import CoarseModel
+from lod_hpc.offline.plan import Plan
 from lod_hpc.online.estimator import Estimator, Iterate
 from lod_hpc.online.loads import Loads, condense_loads
 from lod_hpc.problem.sources import Source
@@ -158,7 +159,7 @@ class CondensedAnswer(Answer):
                 size = np.vdot(whole, elements.apply(whole)) + loads.missed.sum()
                 size = elements.ranks.sum(size + np.sum(loads.inner_energy))
                 resolution = estimator.resolution_error(loads)
-                limit = "resolution" if 2 * resolution >= iterate.total else "oversampling"
+                limit = _limit(estimator.model.plan, resolution, iterate.total)
                 self._estimate = self._estimate or _estimate_of(estimator, iterate, size, limit)
             error = np.sqrt(iterate.total / size) if size > 0 else 0.0
             if not error > max(FROM_BELOW * tolerance, 1e-13) or iterate.steps >= most_steps:
@@ -173,7 +174,10 @@ class CondensedAnswer(Answer):
 
     def _true_loads(self, corrected: bool) -> Loads:
         source, conditions = self.problem.source, self.problem.conditions
-        return condense_loads(self.estimator.model.elements, [source], conditions, [corrected])
+        model = self.estimator.model
+        if corrected or model.plan.scheme.has_correctors:
+            return condense_loads(model.elements, [source], conditions, [corrected])
+        return condense_loads(model.elements, [source], conditions, [True]).uncorrected()
 
 
 @final
@@ -281,6 +285,15 @@ def _outflow(model: CoarseModel, residuals: Floats, loads: Floats) -> Floats:
     if model.plan.scheme.has_constants:
         return outflow
     return conserved(model, outflow, model.elements.ranks.sum(model.elements.one @ loads))
+
+
+def _limit(plan: Plan, resolution: float, total: float) -> str:
+    """What limits an error of the energy `total`, if V_H leaves about that of `resolution`."""
+    if plan.scheme.is_dual:
+        return "resolution" if 2 * resolution >= total else "oversampling"
+    # The coarse hats resolve far less than V_H, and two layers of correctors outdo them.
+    is_localised = plan.scheme.has_correctors and (plan.layers < 2 or not resolution)
+    return "oversampling" if is_localised else "resolution"
 
 
 def _estimate_of(estimator: Estimator, iterate: Iterate, size: float, limit: str) -> Estimate:

@@ -20,6 +20,7 @@ class Loads:
     nodal loads that get correctors.
     """
 
+    first: int  # this rank's first element
     states: Floats
     smooth: Floats  # the part of `states` that gets no correctors
     missed: Floats
@@ -30,18 +31,25 @@ class Loads:
     def zero(cls, elements: Elements, count: int) -> "Loads":
         """Room for `count` loads."""
         states, smooth = (np.zeros((elements.state_size, count)) for _ in range(2))
-        return cls(states, smooth, np.zeros((len(elements.owned), count)))
+        return cls(elements.owned.start, states, smooth, np.zeros((len(elements.owned), count)))
 
     @property
     def inner_energy(self) -> Floats | float:
         """That of this rank's inner parts, by source."""
         return sum((part**2).sum(axis=0) for part in self.inner.values())
 
+    def uncorrected(self) -> "Loads":
+        """The same for a solution that includes no inner part, if these include all."""
+        missed = np.zeros_like(self.missed)
+        for number, part in self.inner.items():
+            missed[number - self.first] = (part**2).sum(axis=0)
+        return Loads(self.first, self.states, self.states, missed)
+
     def column(self, index: int) -> "Loads":
         """One of the loads."""
         inner = {number: part[:, [index]] for number, part in self.inner.items()}
         states, smooth, missed = (a[:, [index]] for a in (self.states, self.smooth, self.missed))
-        return Loads(states, smooth, missed, inner)
+        return Loads(self.first, states, smooth, missed, inner)
 
 
 def condense_loads(

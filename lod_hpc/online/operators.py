@@ -136,6 +136,8 @@ class Operators:
         """C_T^ℓ v: in W on the patch of T = `element`, with a(C v, w) = a_T(v, w) there."""
         domain, model, v = self._domain, self._model(), interpolate(self._domain, v)
         self._check(element)
+        if not model.plan.scheme.has_correctors:
+            return 0.0 * interpolate(domain, v)
         elements, starts, inner = model.elements, {}, {}
         with domain.ranks.together():
             if element in domain.owned:
@@ -146,7 +148,8 @@ class Operators:
         blocks, values = correct(model.plan, elements, starts, Profile()), {}
         with domain.ranks.together():
             for number, block in zip(domain.owned, blocks, strict=True):
-                state = np.append(block.values.sum(axis=0), np.zeros(elements[number].count))
+                state = block.values.sum(axis=0)
+                state = np.pad(state, (0, len(elements[number].energy) - len(state)))
                 values[number] = elements[number].interior.extend(state[:, None], inner.get(number))
         return FineFunction(domain, lambda number: values[number][:, 0])
 
@@ -154,8 +157,13 @@ class Operators:
         """The multiscale basis function of Λ_{j,T}. The adapted method's extra ones follow."""
         model = self._model()
         self._check(element)
+        if not model.basis.is_dual:
+            raise InputError(
+                f"the basis of {model.plan.method} belongs to the vertices, not to the moments. "
+                "Give space.expand a unit vector."
+            )
         self._check(element, index, model.elements.counts[element])
-        column = model.elements.first_columns[element] + index
+        column = model.basis.first_columns[element] + index
         return FineFunction(
             self._domain, model.basis.expand(np.equal(model.basis.partition.owned, column) * 1.0)
         )

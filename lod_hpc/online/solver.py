@@ -1,6 +1,6 @@
 """The online stage: solutions for a batch of sources under the same conditions.
 
-A solution is a combination of the basis plus a particular part, which has zero moments. That
+A solution is a combination of the basis plus a particular part. That
 part carries the Dirichlet data, and the response in W to wells, fluxes and rough sources.
 """
 
@@ -58,19 +58,24 @@ class MultiscaleSolver:
         self._solves += 1
         if self._solves == 2:  # so more are likely, and keeping all factors pays
             elements.budget.bytes += spare(self._ranks)
+        is_plain = not self.model.plan.scheme.has_correctors
         if problems[0].projected:
             moments = np.stack([np.asarray(p.source.moments) for p in problems], axis=-1)
             by_side = conditions.dirichlet.by_side
             if (
-                by_side is not None
+                self._basis.is_dual
+                and by_side is not None
                 and not by_side.any()
                 and not self._ranks.max(len(conditions.loads))
             ):
                 return self._solve_coarse(problems, moments)
             loads = projected_loads(elements, moments, conditions)
         else:
-            sources, corrected = zip(*((p.source, p.corrected) for p in problems), strict=True)
+            sources, corrected = zip(
+                *((p.source, p.corrected or is_plain) for p in problems), strict=True
+            )
             loads = condense_loads(elements, sources, conditions, corrected)
+        loads = loads.uncorrected() if is_plain else loads
 
         particular = self._particular(loads, conditions)
         with self._ranks.together():

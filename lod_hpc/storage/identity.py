@@ -55,6 +55,7 @@ def extensions(plan: Plan) -> list[str]:
     A file without any of these keeps that version, so that earlier releases still read it.
     """
     present = {
+        "method": not plan.scheme.is_dual,
         "polynomials": plan.domain.polynomials.is_reduced,
         "reaction": plan.domain.terms.has_reaction,
         "robin": bool(plan.domain.terms.sides),

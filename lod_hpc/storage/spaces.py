@@ -51,7 +51,7 @@ def save_space(path: Path, model: CoarseModel) -> None:
         "has_kept_patches": bool(domain.ranks.max(model.kept is None or len(model.kept))),
     }
     upper, held = model.system.upper(), _held_elements(model.plan)
-    rows = elements.first_columns[held.start : held.stop + 1] - model.system.holders.owned.start
+    rows = model.basis.first_columns[held.start : held.stop + 1] - model.system.holders.owned.start
     columns: Columns = {
         "coefficient": ("<f8", list(domain.coefficients.values())),
         "extra_moments": ("<f8", [elements[number].extra for number in domain.owned]),
@@ -107,7 +107,7 @@ def load_space(path: Path, asked: Parameters, comm: MPI.Intracomm | None) -> Coa
         number: Element(domain.operator(number, floored=True), budget, extra)
         for number, extra in zip(owned, extras, strict=True)
     }
-    basis = Basis(domain, Elements(domain.polynomials, share_equal(own), budget), blocks)
+    basis = Basis(plan, Elements(domain.polynomials, share_equal(own), budget), blocks)
     held = _held_elements(plan)
     with ranks.together(), open_container(path) as file:
         data, columns, lengths = (

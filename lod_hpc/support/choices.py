@@ -7,7 +7,7 @@ from lod_hpc.errors import InputError
 
 AXES = "xyz"
 # Each but "auto" is a module of `lod_hpc.methods`.
-METHODS = ("auto", "splod", "plod", "adapted", "fine")
+METHODS = ("auto", "splod", "plod", "adapted", "lod", "coarse", "fine")
 POLYNOMIALS = ("coordinate", "total")
 PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")
