@@ -7,11 +7,16 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
+import firedrake as fd
+
 from lod_hpc.discretisation import Discretisation
 from lod_hpc.errors import LodWarning
 from lod_hpc.fine.answer import Answer, Estimate
 from lod_hpc.fine.balance import Losses, balance_of
 from lod_hpc.fine.function import Errors, FineFunction, interpolate
+from lod_hpc.flow import export
+from lod_hpc.flow.bound import ErrorBound, error_bound
+from lod_hpc.flow.flux import Flux
 from lod_hpc.problem.data import Data
 from lod_hpc.support.arrays import Floats
 
@@ -100,6 +105,44 @@ class Solution(FineFunction, Generic[Space]):
         better = Solution(self.space, self._discretisation, answer)
         better.name, better._reference = self.name, self._reference
         return better
+
+    @cached_property
+    def flux(self) -> fd.Function:
+        """A flux σ ≈ −A∇u that balances the source in every fine cell, and meets the Neumann data.
+
+        It is a Raviart–Thomas function of lowest order on the fine mesh.
+        """
+        return export.as_function(self._flux)
+
+    def face_fluxes(self) -> tuple[Floats, ...]:
+        """On a box, the flow of that flux through each face, in the positive direction.
+
+        There is one array [z, y, x] for each axis, x first, with one more entry along that axis.
+        """
+        return export.as_arrays(self._flux)
+
+    def velocities(self) -> dict[int, Floats]:
+        """That flux at the centres of the fine cells, as [cell, axis] for this rank's elements."""
+        return {element: self._flux.velocities(element) for element in self._flux.faces.spans}
+
+    def error_bound(self) -> ErrorBound:
+        """A guaranteed upper bound on the relative energy error against the exact solution.
+
+        Unlike `estimate`, it includes the error of the fine grid. It takes A, c and H to be
+        constant in each fine cell, and the other data to be smooth there.
+        """
+        return self._bound
+
+    @cached_property
+    def _flux(self) -> Flux:
+        with self._profile.phase("flux"):
+            return Flux(FineFunction(self.domain, self._answer.on), self._answer.problem)
+
+    @cached_property
+    def _bound(self) -> ErrorBound:
+        flux = self._flux
+        with self._profile.phase("bound"):
+            return error_bound(flux)
 
     def _cure(self, limit: str) -> str:
         """What would lower the error of this space in particular. Collective."""

@@ -38,6 +38,21 @@ class Quadrature:
         by_cell = weighted.reshape(-1, len(self._table)) @ self._table
         return np.bincount(self._corners, by_cell.ravel())
 
+    @cached_property
+    def cell_volumes(self) -> Floats:
+        """The volume of each fine cell."""
+        return np.bincount(self.cells, self.weights)
+
+    def by_cell(self, density: Floats) -> Floats:
+        """For each fine cell the integral of f, and the L² norm of f less its mean, [2, cell]."""
+        values, weights = (a.reshape(-1, len(self._table)) for a in (density, self.weights))
+        order, result = self.cells[:: len(self._table)], np.empty((2, len(values)))
+        result[0, order] = np.einsum("cp,cp->c", values, weights)
+        values = values - values[:, :1]  # so that a constant has no round-off
+        values -= (np.einsum("cp,cp->c", values, weights) / self.cell_volumes[order])[:, None]
+        result[1, order] = np.sqrt(np.einsum("cp,cp,cp->c", values, values, weights))
+        return result
+
     def weighted_mass(self, density: Floats) -> csr_array:
         """The matrix of (ρu, v), from ρ in each fine cell."""
         table, corners = self._table, self._corners.reshape(-1, self._table.shape[1])
@@ -105,11 +120,6 @@ class LocalSpace(Quadrature):
     def masses(self) -> Floats:
         """The integral of each nodal function."""
         return self.moments[0] * self.volume**0.5
-
-    @cached_property
-    def cell_volumes(self) -> Floats:
-        """The volume of each fine cell."""
-        return np.bincount(self.cells, self.weights)
 
     def _plain(self) -> Floats:
         """The reference cell's polynomials at the points."""

@@ -10,7 +10,7 @@ from lod_hpc.geometry.boundary import divide, named_facets
 from lod_hpc.problem.data import Data, as_field
 from lod_hpc.problem.dirichlet import BoundaryData, DirichletData, by_side
 from lod_hpc.problem.domain import Domain
-from lod_hpc.problem.wells import Wells, well_loads
+from lod_hpc.problem.wells import Wells, well_rates
 from lod_hpc.support.arrays import Floats, Integers, join
 
 # The share of the sources by which a pure Neumann problem may miss balance, as quadrature does.
@@ -25,6 +25,7 @@ class Conditions:
     Attributes:
         outflow: the net outflow through each Neumann side.
         inflows: the Neumann data, or H G, at the quadrature points of the owned facets with any.
+        well_rates: what the wells supply to each fine cell, for the owned elements with any.
         ambient: G less the level, at the quadrature points of the owned Robin facets that have any.
         ambient_loads: its part (H (G − level), v) of the `loads`.
     """
@@ -62,9 +63,15 @@ class Conditions:
         sides = divide(mesh, named, is_neumann)
         totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
         self.outflow = dict(zip(sides, domain.ranks.sum(totals) if named else totals, strict=True))
+        self.well_rates: dict[int, Floats] = {}
         for point, rate in wells.items() if isinstance(wells, Mapping) else wells or ():
-            for element, load in well_loads(domain, point, rate).items():
-                self._load_of(self.loads, element)[:] += load
+            for element, rates in well_rates(domain, point, rate).items():
+                self.well_rates[element] = self.well_rates.get(element, 0) + rates
+        for element, rates in self.well_rates.items():
+            space = domain.space(element)
+            self._load_of(self.loads, element)[:] += space.load(
+                (rates / space.cell_volumes)[space.cells]
+            )
         self.ambient = {facet: values - self.level for facet, values in given.items()}
         self.ambient_loads: dict[int, Floats] = {}
         for facet, values in self.ambient.items():
@@ -73,6 +80,11 @@ class Conditions:
             self._add_flux(self.ambient_loads, facet, transfer * values)
         for element, load in self.ambient_loads.items():
             self._load_of(self.loads, element)[:] += load
+
+    def dirichlet_values(self) -> Iterator[tuple[int, Floats]]:
+        """The data at the quadrature points of the owned Dirichlet facets. Collective."""
+        for facets, field in self.dirichlet.pieces:
+            yield from self._sample(field, "Dirichlet data", facets)
 
     def own_loads(self) -> dict[int, Floats]:
         """The `loads` without those of the ambient values."""

@@ -73,7 +73,7 @@ class DirichletData:
         self, domain: Domain, given: BoundaryData, ambient: Sequence[float] = (0.0,)
     ) -> None:
         self._domain, self._ambient = domain, ambient
-        self._pieces: list[tuple[Integers, Field]] = []
+        self.pieces: list[tuple[Integers, Field]] = []
         mesh, boundary = domain.mesh, domain.boundary
         given = by_side(given)
         if given and not boundary.sides:
@@ -90,14 +90,14 @@ class DirichletData:
         for facets in boundary.sides.values():
             for index in np.unique(choice[facets]):
                 field = fields[index] if index >= 0 else Constant(0.0)
-                self._pieces.append((facets[choice[facets] == index], field))
+                self.pieces.append((facets[choice[facets] == index], field))
 
         self.by_side: Floats | None = None
         self._values: dict[int, Floats] | None = None
         numbers = [
-            f.value for _, f in self._pieces if isinstance(f, Constant) and np.isfinite(f.value)
+            f.value for _, f in self.pieces if isinstance(f, Constant) and np.isfinite(f.value)
         ]
-        if len(numbers) == len(self._pieces) == len(boundary.sides):
+        if len(numbers) == len(self.pieces) == len(boundary.sides):
             self.offset = self._offset_for(numbers)
             self.by_side = np.array(numbers) - self.offset
         else:
@@ -122,7 +122,7 @@ class DirichletData:
         domain, elements = self._domain, _touching(self._domain)
         starts = offsets_of([domain.mesh.lattice(element).rim for element in elements])
         sums = np.zeros((starts[-1], 2))
-        for facets, field in self._pieces:
+        for facets, field in self.pieces:
             self._add_piece(
                 closure(domain.mesh, facets), field, elements, np.split(sums, starts[1:])
             )

@@ -4,6 +4,7 @@ Data then moves between the two through degrees of freedom, with no point locati
 """
 
 import hashlib
+from collections.abc import Mapping
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -32,7 +33,7 @@ class Match:
         self, grid: Grid, mesh: fd.MeshGeometry, numbers: Integers, cells: Integers
     ) -> None:
         self.space, self.numbers = fd.FunctionSpace(mesh, "CG", 1), numbers
-        self._mesh, self._cells = mesh, cells
+        self._mesh, self._cells, self._coarse = mesh, cells, grid.mesh
         self._owned, self._ranks = grid.owned, grid.ranks
         self._node_ends = grid.offsets[1:]
         self._cell_ends = np.cumsum(
@@ -64,6 +65,25 @@ class Match:
         with self._ranks.together():
             local = join([function(element) for element in self._owned])
         return self._to_nodes.add(local / self._sharing)
+
+    def discontinuous(self, vectors: Mapping[int, Floats]) -> fd.Function:
+        """The field of degree 1 with `vectors` [cell, corner, axis] by element. Collective."""
+        corners, dimension = self._coarse.cell.corners.shape
+        rows = [np.empty((0, corners, dimension + 1))]
+        for element, numbers in self._split(self.numbers, self._node_ends).items():
+            rows.append(np.dstack([numbers[self._coarse.lattice(element).cells], vectors[element]]))
+        received = self._to_cells.add(np.concatenate(rows).reshape(-1, corners * (dimension + 1)))
+        cells = cellwise_space(self._mesh).cell_node_map().values[:, 0]
+        received = received.reshape(-1, corners, dimension + 1)[cells]
+        # Firedrake may have turned a cell, so its corners are told apart by their numbers.
+        theirs = self.space.dof_dset.lgmap.indices[self.space.cell_node_map().values]
+        places = (theirs[:, :, None] == received[:, None, :, 0]).argmax(axis=2)
+        family = "DG" if corners == dimension + 1 else "DQ"
+        space = fd.VectorFunctionSpace(self._mesh, family, 1, variant="equispaced")
+        function = fd.Function(space)
+        values = np.take_along_axis(received[:, :, 1:], places[:, :, None], axis=1)
+        function.dat.data_wo.reshape(-1, dimension)[space.cell_node_map().values] = values
+        return function
 
     @cached_property
     def _to_cells(self) -> Scatter:

@@ -1,7 +1,7 @@
 """The source f, as its loads (f, v) on the fine nodal functions of this rank's elements."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, cached_property, partial
 from typing import TypeAlias
 
 import firedrake as fd
@@ -19,13 +19,15 @@ from lod_hpc.problem.matching import Match, match
 from lod_hpc.support.arrays import Floats, describe_point
 
 NodalLoads = Mapping[int, Floats]
+# Computes `Quadrature.by_cell` of f on each owned element, for the conservative flux.
+ByCell = Callable[[], Mapping[int, Floats]]
 
 
 class Source:
     """A source that no later change of the user's data affects. Sources can be added and scaled.
 
     One that `is_rough` gets correctors by default. `moments` has (f, Λ_j) as [owned element, j]
-    where only Π_H f is to be used.
+    where only Π_H f is to be used. A source that was given as a load has no `by_cell`.
     """
 
     def __init__(
@@ -34,7 +36,9 @@ class Source:
         loads: NodalLoads | Callable[[], NodalLoads],
         is_rough: bool = False,
         moments: Floats | None = None,
+        by_cell: ByCell | None = None,
     ) -> None:
+        self.by_cell = by_cell
         self.grid, self.is_rough, self.moments, self._loads = grid, is_rough, moments, loads
 
     def __repr__(self) -> str:
@@ -42,14 +46,15 @@ class Source:
 
     def __add__(self, other: "Source") -> "Source":
         loads = {element: load + other.loads[element] for element, load in self.loads.items()}
-        return Source(self.grid, loads, self.is_rough or other.is_rough)
+        by_cell = _combined([(1.0, self.by_cell), (1.0, other.by_cell)])
+        return Source(self.grid, loads, self.is_rough or other.is_rough, by_cell=by_cell)
 
     def __sub__(self, other: "Source") -> "Source":
         return self + -1.0 * other
 
     def __rmul__(self, factor: float) -> "Source":
         loads = {element: factor * load for element, load in self.loads.items()}
-        return Source(self.grid, loads, self.is_rough)
+        return Source(self.grid, loads, self.is_rough, by_cell=_combined([(factor, self.by_cell)]))
 
     @cached_property
     def loads(self) -> NodalLoads:
@@ -81,11 +86,15 @@ def as_source(data: SourceData, polynomials: Polynomials, projected: bool = Fals
 
     own = found and _own_densities(data, found, polynomials)
 
-    def integrated(method: str) -> dict[int, Floats]:
-        densities = own() if own else _densities(field, polynomials)
-        with grid.ranks.together():
-            return {e: getattr(polynomials.on(e), method)(density) for e, density in densities}
+    def densities() -> Iterator[tuple[int, Floats]]:
+        return own() if own else _densities(field, polynomials)
 
+    def integrated(method: str) -> dict[int, Floats]:
+        found = densities()
+        with grid.ranks.together():
+            return {e: getattr(polynomials.on(e), method)(density) for e, density in found}
+
+    by_cell = partial(integrated, "by_cell")
     moments = None
     if projected:
         moments = np.reshape(list(integrated("project").values()), (-1, polynomials.count))
@@ -93,10 +102,13 @@ def as_source(data: SourceData, polynomials: Polynomials, projected: bool = Fals
         return Source(grid, _expression_loads(data, found, grid), is_rough, moments)
     if isinstance(field, Constant) and np.isfinite(field.value):  # equal elements share their load
         uniform = cache(lambda space: field.value * space.masses)
-        return Source(grid, {e: uniform(polynomials.on(e)) for e in grid.owned}, moments=moments)
+        loads = {element: uniform(polynomials.on(element)) for element in grid.owned}
+        return Source(grid, loads, moments=moments, by_cell=by_cell)
     if projected and field.is_fixed:  # so its loads can wait until somebody wants the error
-        return Source(grid, lambda: integrated("load"), is_rough, moments)
-    return Source(grid, integrated("load"), is_rough, moments)
+        return Source(grid, lambda: integrated("load"), is_rough, moments, by_cell)
+    if field.is_fixed or own:
+        return Source(grid, integrated("load"), is_rough, moments, by_cell)
+    return _captured(polynomials, densities(), field.is_cellwise, is_rough, moments)
 
 
 def confined_source(data: SourceData, domain: Domain) -> Source:
@@ -105,14 +117,13 @@ def confined_source(data: SourceData, domain: Domain) -> Source:
         return as_source(data, domain.polynomials)
     if isinstance(data, Source | ufl.BaseForm):
         raise InputError("an assembled source cannot be confined. Give its density.")
-    floating, loads = domain.floating, {}
-    densities = _densities(as_field(data, "source", domain.grid), domain.polynomials)
-    with domain.ranks.together():
-        for element, density in densities:
-            space = domain.space(element)
-            loads[element] = space.load(density * domain.live(element)[space.cells])
-            loads[element][floating.get(element, [])] = 0
-    return Source(domain.grid, loads, is_rough=True)
+    floating, field = domain.floating, as_field(data, "source", domain.grid)
+    densities = _densities(field, domain.polynomials)
+    confined = ((e, f * domain.live(e)[domain.space(e).cells]) for e, f in densities)
+    source = _captured(domain.polynomials, confined, field.is_cellwise, is_rough=True)
+    for element, nodes in floating.items():
+        source.loads[element][nodes] = 0
+    return source
 
 
 def polynomial_source(polynomials: Polynomials, moments: Floats) -> Source:
@@ -122,7 +133,47 @@ def polynomial_source(polynomials: Polynomials, moments: Floats) -> Source:
         pairs = zip(polynomials.grid.owned, moments, strict=True)
         return {element: row @ polynomials.on(element).moments for element, row in pairs}
 
-    return Source(polynomials.grid, loads, moments=moments)
+    def by_cell() -> Mapping[int, Floats]:
+        spaces = ((element, polynomials.on(element)) for element in polynomials.grid.owned)
+        return {e: s.by_cell(s.density(row)) for (e, s), row in zip(spaces, moments, strict=True)}
+
+    return Source(polynomials.grid, loads, moments=moments, by_cell=by_cell)
+
+
+def _captured(
+    polynomials: Polynomials,
+    densities: Iterator[tuple[int, Floats]],
+    is_cellwise: bool,
+    is_rough: bool,
+    moments: Floats | None = None,
+) -> Source:
+    """The source of `densities` that cannot be sampled again, as the user may change them."""
+    loads, kept = {}, {}
+    with polynomials.grid.ranks.together():
+        for element, density in densities:
+            space = polynomials.on(element)
+            loads[element] = space.load(density)
+            step = len(density) // len(space.cell_volumes)
+            kept[element] = density[::step].copy() if is_cellwise else space.by_cell(density)
+
+    def by_cell() -> Mapping[int, Floats]:
+        if not is_cellwise:
+            return kept
+        spaces = ((e, polynomials.on(e), values) for e, values in kept.items())
+        return {e: s.by_cell(f.repeat(len(s.cells) // len(f))) for e, s, f in spaces}
+
+    return Source(polynomials.grid, loads, is_rough, moments, by_cell)
+
+
+def _combined(terms: Sequence[tuple[float, ByCell | None]]) -> ByCell | None:
+    """For a linear combination. The norms add by the triangle inequality."""
+    known = [(np.array([[factor], [abs(factor)]]), term) for factor, term in terms if term]
+
+    def by_cell() -> Mapping[int, Floats]:
+        parts = [(factors, term()) for factors, term in known]
+        return {e: np.sum([f * part[e] for f, part in parts], axis=0) for e in parts[0][1]}
+
+    return by_cell if len(known) == len(terms) else None
 
 
 def _densities(field: Field, polynomials: Polynomials) -> Iterator[tuple[int, Floats]]:

@@ -15,8 +15,8 @@ Wells = Mapping[Point, float] | Iterable[tuple[Point, float]]
 _ON_A_FACE = 1e-6  # a distance, in widths of a fine cell
 
 
-def well_loads(domain: Domain, point: Point, rate: float) -> dict[int, Floats]:
-    """The nodal loads, for the owned elements with any. Collective.
+def well_rates(domain: Domain, point: Point, rate: float) -> dict[int, Floats]:
+    """The rate in each fine cell, for the owned elements with any. Collective.
 
     A point on a face, an edge or a node lies in several cells. Those that conduct share the rate
     equally, so that the result does not depend on the order or the direction of the axes.
@@ -24,15 +24,14 @@ def well_loads(domain: Domain, point: Point, rate: float) -> dict[int, Floats]:
     place, floating = describe_point(np.ravel(point)), domain.floating
     if not np.isfinite(rate):
         raise InputError(f"the well at {place} has the rate {rate}. Give a finite rate.")
-    loads, count = {}, 0
+    shares, count = {}, 0
     for element, cells in _cells_at(domain.grid, point).items():
-        space = domain.space(element)
         if domain.has_zeros:
             cells &= domain.live(element)
         if element in floating:
             cells &= ~floating[element][domain.mesh.lattice(element).cells].any(axis=1)
         if cells.any():
-            loads[element] = space.load((cells / space.cell_volumes)[space.cells])
+            shares[element] = cells
             count += cells.sum()
     count = domain.ranks.sum(count)
     if not rate:
@@ -47,7 +46,7 @@ def well_loads(domain: Domain, point: Point, rate: float) -> dict[int, Floats]:
             LodWarning,
             stacklevel=2,
         )
-    return {element: rate / count * load for element, load in loads.items()}
+    return {element: rate / count * cells for element, cells in shares.items()}
 
 
 def _cells_at(grid: Grid, point: Point) -> dict[int, Flags]:
