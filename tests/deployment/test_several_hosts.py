@@ -111,6 +111,16 @@ def agrees():
     return check
 
 
+def test_each_host_gets_the_ranks_that_it_is_given_and_a_signal_reaches_them():
+    script = "import os, signal as s; s.pthread_sigmask(s.SIG_BLOCK, [s.SIGUSR1]); "
+    script += "print(os.uname().nodename, flush=True); s.sigwait([s.SIGUSR1])"
+    job = start("host1,host2:2", "-c", script)
+    hosts = sorted(job.stdout.readline().strip() for _ in range(3))
+    job.send_signal(signal.SIGUSR1)
+    finish(job, seconds=60)
+    assert hosts == ["host1", "host2", "host2"]
+
+
 def test_three_hosts_solve_and_save_and_two_load(agrees):
     agrees(solve(ALL, "three", *PROBLEM, "--save", "space.h5", "--output", "u.pvd"), 3)
     pieces = [meshio.read(path) for path in (SHARED / "u").glob("*.vtu")]
