@@ -11,6 +11,7 @@ from lod_hpc.support.version import VERSION
 
 if TYPE_CHECKING:
     from lod_hpc.applications.eigen.pairs import Eigenpairs, eigenpairs
+    from lod_hpc.applications.preconditioner import MultiscalePC
     from lod_hpc.applications.tolerance import solve_to_tolerance
     from lod_hpc.applications.transient.evolution import Evolution
     from lod_hpc.applications.transient.programs import heat, wave
@@ -36,6 +37,7 @@ __all__ = [
     "Interrupted",
     "LodError",
     "LodWarning",
+    "MultiscalePC",
     "MultiscaleSpace",
     "Solution",
     "SolverError",
@@ -60,6 +62,7 @@ _WITH_FIREDRAKE = {
     "Estimate": "fine.answer",
     "Evolution": "applications.transient.evolution",
     "FineFunction": "fine.function",
+    "MultiscalePC": "applications.preconditioner",
     "MultiscaleSpace": "space",
     "Solution": "solution",
     "eigenpairs": "applications.eigen.pairs",

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 import firedrake as fd
+from pyadjoint import stop_annotating
 
 from lod_hpc.discretisation import Discretisation
 from lod_hpc.errors import LodWarning
-from lod_hpc.fine.answer import Answer, Estimate
+from lod_hpc.fine.answer import Answer, Estimate, Problem
 from lod_hpc.fine.balance import Losses, balance_of
 from lod_hpc.fine.function import Errors, FineFunction, interpolate
 from lod_hpc.flow import export
 from lod_hpc.flow.bound import ErrorBound, error_bound
 from lod_hpc.flow.flux import Flux
+from lod_hpc.gradients.block import Recording
+from lod_hpc.gradients.sensitivity import Quantity, sensitivity
 from lod_hpc.problem.data import Data
 from lod_hpc.support.arrays import Floats
 
@@ -36,33 +39,51 @@ class Solution(FineFunction, Generic[Space]):
 
     Attributes:
         space: the space that it was solved in.
-        energy: a(u, u), with the reaction and the Robin sides.
-        boundary_flux: the net outflow through each side. With `absorbed` they sum to the sources.
-        absorbed: the integral of c u, which the reaction takes up.
         cg_steps: the steps on the fine problem by which `improved` has changed it.
     """
 
     def __init__(self, space: Space, discretisation: Discretisation, answer: Answer) -> None:
         super().__init__(domain := discretisation.plan.domain, answer.on)
-        balance = balance_of(domain, answer, self.on)
-        self.space, self.energy, self.cg_steps = space, balance.energy, answer.steps
-        self.boundary_flux, self.absorbed = balance.outflow, balance.absorbed
-        self._scale = balance.scale
+        self._balance = balance_of(domain, answer, self.on)
+        self.space, self.cg_steps, self._scale = space, answer.steps, self._balance.scale
+        self._improvements: tuple[tuple[float, int], ...] = ()
         self._answer, self._discretisation = answer, discretisation
         self._profile = discretisation.profile
         self._reference: FineFunction | None = None
 
     def __repr__(self) -> str:
-        return f"Solution({self.name!r}, energy={self.energy:.6g}, cg_steps={self.cg_steps})"
+        energy = self._balance.energy
+        return f"Solution({self.name!r}, energy={energy:.6g}, cg_steps={self.cg_steps})"
+
+    @property
+    def energy(self) -> float:
+        """a(u, u), with the reaction and the Robin sides."""
+        self._warn_if_taped()
+        return self._balance.energy
+
+    @property
+    def boundary_flux(self) -> dict[str, float]:
+        """The net outflow through each side. With `absorbed` they sum to the sources."""
+        self._warn_if_taped()
+        return self._balance.outflow
+
+    @property
+    def absorbed(self) -> float:
+        """The integral of c u, which the reaction takes up."""
+        self._warn_if_taped()
+        return self._balance.absorbed
 
     def coefficients(self) -> Floats:
         """The coefficient of each basis function, in the order of the coarse matrix's rows."""
+        self._warn_if_taped()
         return self.domain.ranks.concatenate(self._answer.coefficients)
 
     def reference(self) -> FineFunction:
         """The fine solution of the same problem."""
         if self._reference is None:
             self._reference = self._discretisation.solve_fine(self._answer.problem)
+            if isinstance(self.recording, Recording):
+                self._reference.recording = replace(self.recording, solve=Discretisation.solve_fine)
         return self._reference
 
     def errors(self, reference: Data | None = None) -> Errors:
@@ -100,10 +121,10 @@ class Solution(FineFunction, Generic[Space]):
         """
         with self._profile.phase("estimate"):
             answer = self._answer.improved(tolerance / self._scale, most_steps)
-        if answer is self._answer:
-            return self
-        better = Solution(self.space, self._discretisation, answer)
-        better.name, better._reference = self.name, self._reference
+        better = self
+        if answer is not self._answer:
+            better = Solution(self.space, self._discretisation, answer)
+        Solution._follow(better, self, (tolerance, most_steps))
         return better
 
     @cached_property
@@ -112,6 +133,7 @@ class Solution(FineFunction, Generic[Space]):
 
         It is a Raviart–Thomas function of lowest order on the fine mesh.
         """
+        self._warn_if_taped()
         return export.as_function(self._flux)
 
     def face_fluxes(self) -> tuple[Floats, ...]:
@@ -119,10 +141,12 @@ class Solution(FineFunction, Generic[Space]):
 
         There is one array [z, y, x] for each axis, x first, with one more entry along that axis.
         """
+        self._warn_if_taped()
         return export.as_arrays(self._flux)
 
     def velocities(self) -> dict[int, Floats]:
         """That flux at the centres of the fine cells, as [cell, axis] for this rank's elements."""
+        self._warn_if_taped()
         return {element: self._flux.velocities(element) for element in self._flux.faces.spans}
 
     def error_bound(self) -> ErrorBound:
@@ -143,6 +167,35 @@ class Solution(FineFunction, Generic[Space]):
         flux = self._flux
         with self._profile.phase("bound"):
             return error_bound(flux)
+
+    def sensitivity(self, quantity: Quantity = "energy") -> Floats:
+        """The derivative of one number with respect to A in each cell, by one adjoint solve.
+
+        The result has the shape of the array or file that A came from, and otherwise that of the
+        fine cells: [z, y, x] on a box, and rows (x, y[, z], derivative) on a mesh. It is NaN where
+        A is zero.
+
+        Args:
+            quantity: "energy", a side's name or number for its `boundary_flux`, or a point for the
+                value there.
+        """
+        solve, plan = partial(self._likewise, self._discretisation), self._discretisation.plan
+        with stop_annotating():
+            return sensitivity(self, self._answer.problem, quantity, solve, plan.layout)
+
+    def _follow(self, origin: Solution[Space], improvement: tuple[float, int]) -> None:
+        """Take the place of `origin`. Adjoint solutions and replays get the same `improvement`."""
+        self.name, self._reference = origin.name, origin._reference
+        self._improvements = (*origin._improvements, improvement)
+        if isinstance(origin.recording, Recording):
+            self.recording = replace(origin.recording, solve=self._likewise)
+
+    def _likewise(self, discretisation: Discretisation, problem: Problem) -> Solution[Space]:
+        """The solution of another problem, found and improved as this one was."""
+        found = Solution(self.space, discretisation, discretisation.solve([problem])[0])
+        for improvement in self._improvements:
+            found = found.improved(*improvement)
+        return found
 
     def _cure(self, limit: str) -> str:
         """What would lower the error of this space in particular. Collective."""

@@ -6,7 +6,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,10 +15,12 @@ from urllib.parse import quote
 
 import numpy as np
 import ufl
+from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 from scipy.sparse import csr_array, triu, vstack
 
 from lod_hpc.algebra.petsc import SolverParameters
@@ -26,10 +28,13 @@ from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.discretisation import Discretisation, Multiscale, discretise
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fine import prolongation, zeros
-from lod_hpc.fine.answer import Problem
+from lod_hpc.fine.answer import Problem, Solver
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.operator import FineOperator
+from lod_hpc.forms.meshes import as_matrix
 from lod_hpc.geometry.box import Counts
+from lod_hpc.gradients.block import Recording, Solve
+from lod_hpc.gradients.inputs import Inputs, TapedOperator, other_inputs, source_inputs
 from lod_hpc.methods import REVISION
 from lod_hpc.offline import planning
 from lod_hpc.offline.defaults import CONTRAST_THRESHOLD
@@ -54,6 +59,7 @@ from lod_hpc.problem.sources import (
     confined_source,
     polynomial_source,
 )
+from lod_hpc.problem.taping import warn_unrecorded
 from lod_hpc.problem.wells import Wells
 from lod_hpc.solution import Solution
 from lod_hpc.storage.resuming import as_recorded
@@ -126,7 +132,7 @@ class MultiscaleSpace:
         comm: MPI.Intracomm | None = None,
     ) -> None:
         profile = Profile(progress)
-        with profile.phase("offline", "setup"):
+        with profile.phase("offline", "setup"), stop_annotating():
             solvers = (patch_solver, coarse_solve, dict(solver_parameters or {}))
             folder = None if checkpoint is None else Path(checkpoint)
             asked = Parameters(
@@ -135,15 +141,18 @@ class MultiscaleSpace:
             ranks = ranks_of(getattr(mesh, "comm", comm))
             problem = (mesh, coefficient, refinement, dirichlet_sides)
             plan = planning.make_plan(*problem, as_recorded(asked, ranks), comm, reaction, robin)
-        self._set_up(discretise(replace(plan, open=plan.open | asked.open), profile), build)
+        discretisation = discretise(replace(plan, open=plan.open | asked.open), profile)
+        given = {"coefficient": coefficient, "reaction": reaction, "robin": robin}
+        self._set_up(discretisation, TapedOperator(discretisation, **given), build)
 
     @classmethod
-    def _of(cls, discretisation: Discretisation, build: bool = True) -> Self:
+    def _of(cls, discretisation: Discretisation, taped: TapedOperator, build: bool = True) -> Self:
         space = cls.__new__(cls)
-        cls._set_up(space, discretisation, build)
+        cls._set_up(space, discretisation, taped, build)
         return space
 
-    def _set_up(self, discretisation: Discretisation, build: bool) -> None:
+    def _set_up(self, discretisation: Discretisation, taped: TapedOperator, build: bool) -> None:
+        self._taped = taped
         self._discretisation, plan = discretisation, discretisation.plan
         self.plan, self._domain, self._profile = plan, plan.domain, discretisation.profile
         self.is_multiscale = plan.scheme.is_multiscale
@@ -180,7 +189,8 @@ class MultiscaleSpace:
         with profile.phase("offline", "load"):
             asked = Parameters(coarse_solve=coarse_solve, solver_parameters=solver_parameters or {})
             model = load_space(Path(path), asked, comm)
-        return cls._of(Multiscale(model.plan, profile, model))
+        discretisation = Multiscale(model.plan, profile, model)
+        return cls._of(discretisation, TapedOperator(discretisation))
 
     def save(self, path: FileName) -> None:
         """Store the space in one HDF5 file."""
@@ -239,7 +249,8 @@ class MultiscaleSpace:
             kept["polynomials"] = kept["polynomials"] or "coordinate"  # as for a new space
         asked = replace(old.asked, **kept | changes, revision=REVISION)
         slow = None if resolve is None else SlowModes(resolve, sample_density(density, grid))
-        plan = planning.varied(old, asked, dirichlet_sides, coefficient, slow, reaction, robin)
+        with stop_annotating():
+            plan = planning.varied(old, asked, dirichlet_sides, coefficient, slow, reaction, robin)
         if checkpoint is None and old.asked.checkpoint and plan.domain.has_operator_of(old.domain):
             name = [plan.method, plan.degree, plan.oversampling, *plan.domain.boundary.names]
             name += ["total"] * plan.domain.polynomials.is_reduced
@@ -264,7 +275,10 @@ class MultiscaleSpace:
             )
         successor = self._discretisation.successor(plan, reuse)
         successor.profile.seconds["offline"] += time.perf_counter() - start
-        return self._of(successor, build)
+        taped = self._taped.varied(
+            successor, coefficient=coefficient, reaction=reaction, robin=robin
+        )
+        return self._of(successor, taped, build)
 
     def solve(
         self,
@@ -325,12 +339,13 @@ class MultiscaleSpace:
                 "Use solve_to_tolerance."
             )
         with self._profile.phase("online"):
-            conditions, problems = Conditions(self._domain, dirichlet, neumann, wells, ambient), []
+            conditions, others = self._conditions(dirichlet, neumann, wells, ambient)
+            problems = []
             for data in sources:
-                source = as_source(data, self._domain.polynomials, projected_load)
+                source = self._source(data, projected_load)
                 corrected = source.is_rough if correct_source is None else correct_source
                 problems.append(Problem(source, conditions, corrected, projected_load, tolerance))
-        return self._solve(problems) if problems else []
+        return self._solve(problems, others) if problems else []
 
     def solve_moments(self, moments: ArrayLike) -> Any:
         """Solve by coarse work alone for the source in V_H with `moments`, and zero boundary data.
@@ -342,7 +357,7 @@ class MultiscaleSpace:
             owned = check_moments(domain, one)[domain.partition.span]
             source = polynomial_source(domain.polynomials, owned)
             problems.append(Problem(source, self._no_conditions, projected=True))
-        solutions = self._solve(problems)
+        solutions = self._solve(problems, Inputs())
         return solutions if array.ndim == 3 else solutions[0]
 
     def moments(self, source: SourceData) -> Floats:
@@ -360,9 +375,11 @@ class MultiscaleSpace:
         ambient: BoundaryData = None,
     ) -> FineFunction:
         """The plain Q1 solution on the fine mesh, which needs no offline stage."""
-        conditions = Conditions(self._domain, dirichlet, neumann, wells, ambient)
-        problem = Problem(as_source(source, self._domain.polynomials), conditions)
-        return self._discretisation.solve_fine(problem)
+        conditions, others = self._conditions(dirichlet, neumann, wells, ambient)
+        problem = Problem(self._source(source), conditions)
+        found = self._discretisation.solve_fine(problem)
+        found.recording = self._recording(problem, others, Discretisation.solve_fine)
+        return found
 
     def check(
         self,
@@ -379,8 +396,8 @@ class MultiscaleSpace:
         Returns the source as it was read, which `solve` and `assemble` take in place of its data.
         """
         with self._profile.phase("check"):
-            conditions = Conditions(self._domain, dirichlet, neumann, wells, ambient)
-            read = as_source(source, self._domain.polynomials, projected_load)
+            conditions, _ = self._conditions(dirichlet, neumann, wells, ambient)
+            read = self._source(source, projected_load)
             zeros.check_source(self._domain, read, projected_load)
             if conditions.must_balance:
                 conditions.excess(*read.integrals())
@@ -422,21 +439,34 @@ class MultiscaleSpace:
         """The fine Firedrake space, on which `solution.function` lives."""
         return home(self._domain.grid).space
 
-    def prolongation(self) -> PETSc.Mat:
+    @property
+    def coefficient(self) -> Function:
+        """A on the mesh of `function_space`, for forms: a scalar or a matrix in each cell."""
+        values = home(self._domain.grid).cell_function(self._domain.coefficients, "coefficient")
+        if (taped := self._taped.inputs().copies.get("coefficient")) is not None:
+            values.assign(taped)
+        return as_matrix(values) if len(values.ufl_shape) == 1 else values
+
+    def prolongation(self, assembled: bool = False) -> PETSc.Mat:
         """P, from coarse vectors to the degrees of freedom of `function_space`.
 
-        It and its transpose are applied element by element.
+        It and its transpose are applied element by element. If `assembled`, it is a sparse matrix,
+        as `ptap` and `getValuesCSR` need it, which takes much more memory than the space itself.
         """
-        return prolongation.matrix(self._domain.grid, self._discretisation.solver)
+        make = prolongation.assembled_matrix if assembled else prolongation.matrix
+        return make(self._domain.grid, self._untaped_solver())
 
-    def assemble(self, form: ufl.BaseForm | FineOperator | SourceData) -> PETSc.Mat | PETSc.Vec:
-        """PᵀAP for a bilinear form on `function_space`, and Pᵀb for a linear one or any source.
+    def assemble(
+        self, form: ufl.BaseForm | FineOperator | PETSc.Mat | SourceData
+    ) -> PETSc.Mat | PETSc.Vec:
+        """PᵀAP for a bilinear form or a matrix on `function_space`, and Pᵀb for any source.
 
         The basis vanishes on the Dirichlet sides, so no boundary condition need be applied.
         """
-        solver = self._discretisation.solver
+        solver = self._untaped_solver(form)
         with self._profile.phase("assemble"):
-            if isinstance(form, ufl.BaseForm) and len(form.arguments()) == 2:
+            is_bilinear = isinstance(form, ufl.BaseForm) and len(form.arguments()) == 2
+            if is_bilinear or isinstance(form, PETSc.Mat):
                 form = prolongation.operator_of(form, self._domain)
             elif not isinstance(form, FineOperator):
                 form = as_source(form, self._domain.polynomials)
@@ -507,6 +537,42 @@ class MultiscaleSpace:
     def _no_conditions(self) -> Conditions:
         return Conditions(self._domain)
 
-    def _solve(self, problems: Sequence[Problem]) -> list[Solution[MultiscaleSpace]]:
+    def _untaped_solver(self, form: object = None) -> Solver:
+        """The solver, for work in its basis that pyadjoint's tape does not record."""
+        if annotate_tape() and (self._taped.inputs() or getattr(form, "taped", None)):
+            warn_unrecorded("work with the basis, as in assemble, eigenpairs, heat and wave")
+        return self._discretisation.solver
+
+    def _source(self, data: SourceData, projected: bool = False) -> Source:
+        with stop_annotating():
+            source = as_source(data, self._domain.polynomials, projected)
+        if source is not data:
+            source.taped = source_inputs(data, self._domain.grid, projected)
+        return source
+
+    def _conditions(self, *given: Any) -> tuple[Conditions, Inputs]:
+        """From the arguments `dirichlet`, `neumann`, `wells` and `ambient`."""
+        given = tuple(list(one) if isinstance(one, Iterator) else one for one in given)
+        with stop_annotating():
+            conditions = Conditions(self._domain, *given)
+        return conditions, other_inputs("boundary data or a well", given)
+
+    def _solve(
+        self, problems: Sequence[Problem], others: Inputs
+    ) -> list[Solution[MultiscaleSpace]]:
         answers = self._discretisation.solve(problems)
-        return [Solution(self, self._discretisation, answer) for answer in answers]
+        solutions = [Solution(self, self._discretisation, answer) for answer in answers]
+        for problem, solution in zip(problems, solutions, strict=True):
+            solution.recording = self._recording(problem, others, solution._likewise)  # noqa: SLF001
+        return solutions
+
+    def _recording(self, problem: Problem, others: Inputs, solve: Solve) -> Recording | None:
+        """What enters a solve on pyadjoint's tape, if that runs and can follow any of its data."""
+        inputs = self._taped.inputs() | others | (problem.source.taped or Inputs())
+        if not (annotate_tape() and inputs):
+            return None
+
+        def vary(**changes: Any) -> Discretisation:
+            return self.vary(**changes)._discretisation  # noqa: SLF001
+
+        return Recording(get_working_tape(), inputs, self._taped, vary, problem, solve)

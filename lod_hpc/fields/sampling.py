@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import tee
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,6 +80,25 @@ class Distributed(Field):
         return iter(np.split(values, offsets_of([len(part) for part in parts])[1:])[:-1])
 
 
+class Layout(NamedTuple):
+    """Where the cells of a user's array lie: the `planes` between them along each axis.
+
+    `shape` is that of the array as it was given, with its axes of one cell, if that is known.
+    """
+
+    planes: list[Floats]
+    shape: tuple[int, ...] | None = None
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """The cells along each axis, x first."""
+        return tuple(len(along) + 1 for along in self.planes)
+
+    def cells(self, points: Floats) -> list[Integers]:
+        """For each axis, the index of each point's cell."""
+        return [np.searchsorted(*pair) for pair in zip(self.planes, points.T, strict=True)]
+
+
 class Gridded(Field):
     """Cell values laid over the bounding box. On a box they must fit the fine grid.
 
@@ -108,13 +128,11 @@ class Gridded(Field):
                 f"{grid.name} has {len(grid.shape)} dimensions and the mesh has {mesh.dimension}. "
                 "Give an array with one axis for each of the mesh's."
             )
-        self._planes = [
-            (along[1:] - (TIE * np.diff(along) + slack))[:-1]
-            for along, slack in zip(planes, mesh.resolution, strict=True)
-        ]
+        ties = (TIE * np.diff(a) + slack for a, slack in zip(planes, mesh.resolution, strict=True))
+        self.layout = Layout([(a[1:] - tie)[:-1] for a, tie in zip(planes, ties, strict=True)])
 
     def sample(self, elements: Sequence[int], points_of: PointsOf) -> Iterator[Floats]:
-        located, again = tee(self._cells(points_of(index)) for index in range(len(elements)))
+        located, again = tee(self.layout.cells(points_of(i)) for i in range(len(elements)))
         windows = self._read([slice(a.min(), a.max() + 1) for a in cells] for cells in located)
         return (
             window[tuple(along - along.min() for along in cells[::-1])]
@@ -131,12 +149,9 @@ class Gridded(Field):
         return (values.reshape(-1, *self._grid.value_shape) for values in self._read(windows))
 
     def describe_place(self, point: Floats) -> str:
-        pairs = zip(self._grid.axes, self._cells(point[None]), strict=True)
+        pairs = zip(self._grid.axes, self.layout.cells(point[None]), strict=True)
         cell = ", ".join(f"{AXES[axis]}={index[0]}" for axis, index in pairs)
         return f"in cell {cell} (counted from 0) of {self._grid.name}"
-
-    def _cells(self, points: Floats) -> list[Integers]:
-        return [np.searchsorted(*pair) for pair in zip(self._planes, points.T, strict=True)]
 
 
 def check_scalar(values: Floats, name: str, field: Field, points: Floats) -> Floats:

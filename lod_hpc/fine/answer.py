@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.problem.conditions import Conditions
@@ -90,6 +91,12 @@ class Solver(Protocol):
 
     def expand(self, coefficients: Floats) -> ValuesOn:
         """Px, from this rank's part of x."""
+
+    def rows(self, element: int) -> csr_array:
+        """The rows of P for the nodes of an owned element. This is not collective."""
+
+    def row_length(self, element: int) -> int:
+        """The most entries in one of those rows. Nor is this."""
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -1,12 +1,13 @@
 """Functions in the fine space, held element by element."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
+from pyadjoint import annotate_tape, stop_annotating
 
 from lod_hpc.fields.sampling import Distributed, Field, PointsOf, check_scalar
 from lod_hpc.fine.nodal import gather_nodal
@@ -15,6 +16,7 @@ from lod_hpc.problem.data import Data, as_field, on_fine_mesh
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import ValuesOn
 from lod_hpc.problem.matching import home
+from lod_hpc.problem.taping import check_not_taped, warn_unrecorded
 from lod_hpc.support.arrays import Floats
 
 
@@ -33,6 +35,8 @@ class FineFunction(Field):
     """
 
     is_fixed = True
+    # If it was solved for under pyadjoint's tape: what enters its `function` there.
+    recording: Callable[[fd.Function], None] | None = None
 
     def __init__(self, domain: Domain, compute: ValuesOn, name: str = "u") -> None:
         self.name, self.domain, self._compute = name, domain, compute
@@ -66,7 +70,10 @@ class FineFunction(Field):
         """The same function as a Firedrake Function on the fine mesh."""
         match = home(self.domain.grid)
         function = fd.Function(match.space, name=self.name)
-        function.dat.data_wo[:] = match.degrees_of_freedom(self.on)  # which has no halo
+        with stop_annotating():
+            function.dat.data_wo[:] = match.degrees_of_freedom(self.on)  # which has no halo
+        if self.recording:
+            self.recording(function)
         return function
 
     def at(self, points: ArrayLike) -> Floats:
@@ -107,6 +114,7 @@ class FineFunction(Field):
 
     def on(self, element: int) -> Floats:
         """The nodal values on one of this rank's elements."""
+        self._warn_if_taped()
         if element not in self._values:
             self._values[element] = self._compute(element)
         return self._values[element]
@@ -119,6 +127,10 @@ class FineFunction(Field):
         grid = self.domain.grid
         everywhere = Distributed(lambda at: grid.evaluate(self.on, at), grid.mesh.dimension)
         return everywhere.sample(elements, points_of)
+
+    def _warn_if_taped(self) -> None:
+        if self.recording and annotate_tape():
+            warn_unrecorded("numbers, arrays or sums that are taken from a solution")
 
     def _computed(self, values_on: ValuesOn) -> "FineFunction":
         """A result is computed at once, so that a long sum keeps no chain of its terms."""
@@ -156,6 +168,7 @@ def interpolate(domain: Domain, data: Data, fill: ValuesOn = lambda _: np.zeros(
         for element, floating in domain.floating.items():
             np.copyto(values[element], fill(element), where=floating & np.isnan(values[element]))
     elif (match := on_fine_mesh(data, grid)) and not getattr(data, "ufl_shape", ()):
+        check_not_taped(data, "function")
         values = match.node_values(data)
     else:
         field = as_field(data, "function", grid)

@@ -8,18 +8,22 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Solver
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.geometry.cells import Cell
+from lod_hpc.parallel.memory import check_more
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import Grid
 from lod_hpc.problem.matching import Match, home, match
 from lod_hpc.problem.sources import Source
-from lod_hpc.support.arrays import Floats, Integers
+from lod_hpc.problem.taping import check_not_taped
+from lod_hpc.support.arrays import Floats, Integers, join
+
+_BYTES_PER_ENTRY = 36  # of an assembled P, with the copies on the way
 
 
 def matrix(grid: Grid, solver: Solver) -> PETSc.Mat:
@@ -27,6 +31,37 @@ def matrix(grid: Grid, solver: Solver) -> PETSc.Mat:
     fine = home(grid)
     sizes = ((fine.space.dof_dset.size, fine.space.dim()), solver.sizes)
     return PETSc.Mat().createPython(sizes, _Products(grid, fine, solver), grid.ranks.public)
+
+
+def assembled_matrix(grid: Grid, solver: Solver) -> PETSc.Mat:
+    """P as a sparse matrix. Each node's row comes from one element around it. Collective."""
+    fine, ranks, owned = home(grid), grid.ranks, grid.node_partition.owned
+    numbers = join([grid.numbering.of(element) for element in grid.owned], np.int64)
+    nodes, firsts = np.unique(numbers, return_index=True)
+    is_taken = np.zeros(len(numbers), bool)
+    is_taken[firsts[(nodes >= owned.start) & (nodes < owned.stop)]] = True
+    taken = grid.split(is_taken)
+    entries = sum(solver.row_length(element) * int(here.sum()) for element, here in taken.items())
+    if ranks.max(entries) > np.iinfo(PETSc.IntType).max:
+        raise InputError("P outgrows PETSc's integers. Use more ranks, or leave out `assembled`.")
+    check_more(_BYTES_PER_ENTRY * entries, ranks)
+
+    with ranks.together():
+        blocks = [solver.rows(element)[here] for element, here in taken.items()]
+        own = vstack([csr_array((0, solver.sizes[1])), *blocks], format="csr")
+        del blocks
+    arrays = (*(a.astype(PETSc.IntType, copy=False) for a in (own.indptr, own.indices)), own.data)
+    sizes = ((len(owned), grid.numbering.size), solver.sizes)
+    unsorted = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=ranks.public)
+    del own, arrays
+    # Firedrake has an order of its own for the nodes, and divides them differently among the ranks.
+    rows = grid.split(is_taken * (owned.start + np.cumsum(is_taken) - 1))
+    order = np.rint(fine.degrees_of_freedom(lambda e: rows[e] * grid.sharing(e)))
+    wanted = PETSc.IS().createGeneral(order.astype(PETSc.IntType), ranks.public)
+    result = unsorted.createSubMatrix(wanted)
+    unsorted.destroy()
+    wanted.destroy()
+    return result
 
 
 def own_part(vector: PETSc.Vec | ArrayLike, solver: Solver, ranks: Ranks) -> Floats:
@@ -43,17 +78,16 @@ def own_part(vector: PETSc.Vec | ArrayLike, solver: Solver, ranks: Ranks) -> Flo
     return whole[first : first + own]
 
 
-def operator_of(form: ufl.BaseForm, domain: Domain) -> FineOperator:
-    """Firedrake's matrix of a bilinear form, divided among the elements. Collective."""
-    grid, spaces = domain.grid, [argument.function_space() for argument in form.arguments()]
-    found = match(grid, spaces[0].mesh())
-    if not found or any(space != found.space for space in spaces):
-        raise InputError("the form's test and trial functions must be of space.function_space.")
-    if isinstance(form, ufl.Form) and any(
-        "interior" in i.integral_type() for i in form.integrals()
-    ):
-        raise InputError("the form has an integral over interior facets. Use dx and ds only.")
-    whole = fd.assemble(form, mat_type="aij").petscmat
+def operator_of(form: ufl.BaseForm | PETSc.Mat, domain: Domain) -> FineOperator:
+    """A bilinear form, or its matrix on the fine space, divided among the elements. Collective."""
+    grid = domain.grid
+    if isinstance(form, PETSc.Mat):
+        found, whole = home(grid), form
+        sizes = (found.space.dof_dset.size, found.space.dim())
+        if grid.ranks.max(form.sizes != (sizes, sizes)) or "aij" not in form.getType():
+            raise InputError("the matrix must be an assembled one on space.function_space.")
+    else:
+        found, whole = _assembled(form, grid)
     # The rows and columns of this rank's elements, whoever owns them.
     numbers = np.unique(found.numbers)
     wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
@@ -81,6 +115,19 @@ def operator_of(form: ufl.BaseForm, domain: Domain) -> FineOperator:
         return csr_array((rows.data, columns.clip(0), rows.indptr), (len(nodes), len(nodes)))
 
     return FineOperator(domain, on, is_symmetric=not grid.ranks.max(_is_skew(local)))
+
+
+def _assembled(form: ufl.BaseForm, grid: Grid) -> tuple[Match, PETSc.Mat]:
+    spaces = [argument.function_space() for argument in form.arguments()]
+    found = match(grid, spaces[0].mesh())
+    if not found or any(space != found.space for space in spaces):
+        raise InputError("the form's test and trial functions must be of space.function_space.")
+    if isinstance(form, ufl.Form) and any(
+        "interior" in i.integral_type() for i in form.integrals()
+    ):
+        raise InputError("the form has an integral over interior facets. Use dx and ds only.")
+    check_not_taped(getattr(form, "a", form), "form")
+    return found, fd.assemble(form, mat_type="aij").petscmat
 
 
 def _is_skew(matrix: csr_array) -> bool:

@@ -11,6 +11,7 @@ from typing import final
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
 from lod_hpc.algebra.petsc import Options, shell_matrix
 from lod_hpc.errors import LodWarning, SolverError
@@ -78,6 +79,15 @@ class FineSolver:
 
     def expand(self, coefficients: Floats) -> ValuesOn:
         return self.system.expand(coefficients).__getitem__
+
+    def rows(self, element: int) -> csr_array:
+        index, offsets = element - self.domain.owned.start, self.domain.grid.offsets
+        numbers = self.system.numbers[offsets[index] : offsets[index + 1]]
+        (free,) = np.nonzero(numbers >= 0)
+        return csr_array((np.ones(len(free)), (free, numbers[free])), (len(numbers), self.sizes[1]))
+
+    def row_length(self, element: int) -> int:
+        return 1
 
     def solve(self, problems: Sequence[Problem]) -> list[Answer]:
         return [self._solve(problem) for problem in problems]

@@ -6,6 +6,7 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
@@ -42,6 +43,7 @@ class CoordinateExpression:
             fd.interpolate(self._expression, self._values.function_space())
         )
 
+    @stop_annotating()
     def __call__(self, points: Floats) -> Floats:
         values = np.empty((len(points), *self._expression.ufl_shape))
         for start in range(0, len(points), _BATCH):

@@ -33,3 +33,9 @@ def cellwise_space(mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> WithGe
     if shape:
         return fd.TensorFunctionSpace(mesh, "DG", 0, shape=shape)
     return fd.FunctionSpace(mesh, "DG", 0)
+
+
+def as_matrix(diagonal: fd.Function) -> fd.Function:
+    """The matrices with this diagonal in each cell."""
+    space = cellwise_space(diagonal.function_space().mesh(), 2 * diagonal.ufl_shape)
+    return fd.Function(space, name=diagonal.name()).interpolate(fd.diag(diagonal))

@@ -1,6 +1,7 @@
 """The fine Q1 forms, on a kept mesh whose coordinates and coefficient are overwritten.
 
-A new mesh costs as much as dozens of assemblies, so there is one for each lattice.
+A new mesh costs as much as dozens of assemblies, so there is one for each lattice. None of
+this belongs on pyadjoint's tape, which may be running.
 """
 
 from functools import cache
@@ -11,6 +12,7 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 from scipy.sparse import csr_array
 
 from lod_hpc.forms.meshes import cellwise_space, firedrake_mesh
@@ -46,6 +48,7 @@ class Forms:
             data[:] = coordinates[self.nodes].reshape(data.shape)
             self._coordinates = coordinates
 
+    @stop_annotating()
     def stiffness(self, coefficient: Floats, affine: bool) -> Floats:
         """The entries of (A∇u, ∇v) at `rows` and `columns`, for A as [cell, *value axes]."""
         starts, columns, entries = self._form(coefficient, affine).matrix().getValuesCSR()
@@ -53,12 +56,14 @@ class Forms:
             self.rows, self.columns = np.repeat(self.nodes, np.diff(starts)), self.nodes[columns]
         return entries
 
+    @stop_annotating()
     def forces(self, coefficient: Floats, affine: bool, values: Floats) -> Floats:
         """(A∇u, ∇v) for each nodal function v, where u has the nodal `values`."""
         forces = np.empty(len(values))
         forces[self.nodes] = self._form(coefficient, affine).action(values[self.nodes])
         return forces
 
+    @stop_annotating()
     def quadrature(self, degree: int) -> tuple[csr_array, Integers]:
         """The nodal functions at the quadrature points [point, node], and each point's cell."""
         space = self._quadrature_space(degree)
@@ -71,6 +76,7 @@ class Forms:
         cells[space.cell_node_map().values] = self.cells[:, None]
         return csr_array((entries, self.nodes[columns].astype(np.int32), starts)), cells
 
+    @stop_annotating()
     def weights(self, degree: int) -> Floats:
         """The weights of those points."""
         if degree not in self._weights:

@@ -10,6 +10,7 @@ import numpy as np
 from lod_hpc.algebra.petsc import Options, SolverParameters
 from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.errors import InputError
+from lod_hpc.fields.sampling import Layout
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.methods import REVISION, Method, method_named
@@ -85,6 +86,7 @@ class Plan:
         open: those of "coarse", "degree", "oversampling" and "method" that were chosen, not given.
         contrast: the largest contrast inside one coarse element.
         slow_modes: the further moments that a spectrum or a time-dependent problem needs.
+        layout: the cells of the array or file that the coefficient came from, if any.
     """
 
     domain: Domain = field(repr=False)
@@ -95,6 +97,7 @@ class Plan:
     open: frozenset[str]
     contrast: float
     slow_modes: SlowModes | None = None
+    layout: Layout | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         """Refuse what the method is not defined for, and leave open only what it can change."""

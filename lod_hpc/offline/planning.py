@@ -13,6 +13,7 @@ from lod_hpc.correctors.modes import weights
 from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.grid import GridField
+from lod_hpc.fields.sampling import Gridded, Layout
 from lod_hpc.fields.tensors import diagonal, eigenvalue_range, same_values
 from lod_hpc.geometry.boundary import Boundary
 from lod_hpc.geometry.box import Box, Counts
@@ -48,7 +49,7 @@ def make_plan(
     robin: RobinData | None = None,
 ) -> Plan:
     """Sample A, and choose what the arguments leave open. Collective."""
-    finest, left_open = None, asked.open
+    finest, left_open, shape = None, asked.open, _array_shape(coefficient)
     if dirichlet_sides is None:
         dirichlet_sides = "all" if robin is None else ()
     if isinstance(given, HierarchyBase):
@@ -63,6 +64,7 @@ def make_plan(
         left_open |= {"coarse"} if given.coarse is None else set()
     else:
         mesh = meshing.unstructured_mesh(given, refinement, asked.degree, ranks)
+        coefficient = read_data(coefficient, "coefficient", ranks, mesh.dimension)
 
     def plan_on(mesh: CoarseMesh) -> Plan:
         mesh.is_downward = isinstance(coefficient, GridField) and coefficient.is_downward
@@ -85,7 +87,8 @@ def make_plan(
             degree = defaults.degree(mesh, method_named(method), contrast, thiele)
         polynomials = Polynomials(grid, degree, asked.polynomials_in(mesh.dimension))
         domain = Domain(polynomials, boundary, values, terms)
-        return settled(Plan(domain, asked, method, layers, "auto", left_open, contrast))
+        plan = Plan(domain, asked, method, layers, "auto", left_open, contrast)
+        return settled(replace(plan, layout=_layout(coefficient, mesh, shape)))
 
     plan = plan_on(mesh)
     if asked.revision == 1 or not plan.scheme.is_multiscale:
@@ -99,6 +102,14 @@ def make_plan(
         return plan if counts == mesh.coarse else plan_on(BoxMesh(mesh.edges, counts, mesh.axes))
 
     return _fitting(plan if along is None else plan_at(1.0), plan_at)
+
+
+def _array_shape(data: Data) -> tuple[int, ...] | None:
+    return data.shape if isinstance(data, np.ndarray) else None
+
+
+def _layout(read: Data, mesh: CoarseMesh, shape: tuple[int, ...] | None) -> Layout | None:
+    return Gridded(read, mesh).layout._replace(shape=shape) if isinstance(read, GridField) else None
 
 
 def _thiele_modulus(
@@ -176,7 +187,7 @@ def varied(
     robin: RobinData | None = None,
 ) -> Plan:
     """`plan` with those of the arguments that are given. Collective."""
-    domain, contrast = plan.domain, plan.contrast
+    domain, contrast, layout = plan.domain, plan.contrast, plan.layout
     degree = plan.degree if asked.degree is None else asked.degree
     if degree == plan.degree and asked.method != "auto":
         degree = method_named(asked.method).degree or degree
@@ -191,7 +202,9 @@ def varied(
     if boundary is not domain.boundary or terms is not domain.terms:
         domain = replace(domain, boundary=boundary, terms=terms)
     if coefficient is not None:
-        values = sample_coefficient(coefficient, domain.grid)
+        read = read_data(coefficient, "coefficient", domain.ranks, domain.mesh.dimension)
+        values = sample_coefficient(read, domain.grid)
+        layout = _layout(read, domain.mesh, _array_shape(coefficient))
         for element, old in domain.coefficients.items():  # so that the two share their memory
             values[element] = old if np.array_equal(old, values[element]) else values[element]
         domain = replace(domain, coefficients=values)
@@ -201,7 +214,9 @@ def varied(
         method = defaults.method(domain.mesh, star_contrast(domain.grid, domain.floored))
     layers = plan.oversampling if asked.oversampling is None else asked.oversampling
     slow_modes = slow_modes or plan.slow_modes
-    return settled(Plan(domain, asked, method, layers, "auto", plan.open, contrast, slow_modes))
+    return settled(
+        Plan(domain, asked, method, layers, "auto", plan.open, contrast, slow_modes, layout)
+    )
 
 
 def settled(plan: Plan) -> Plan:

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
 from lod_hpc.correctors.patch import Start
 from lod_hpc.fine.answer import Answer, Problem
@@ -52,6 +53,19 @@ class MultiscaleSolver:
 
     def expand(self, coefficients: Floats) -> ValuesOn:
         return self._basis.expand(coefficients)
+
+    def rows(self, element: int) -> csr_array:
+        ((places, states),) = self._basis.states([element])
+        local = csr_array(self._elements[element].interior.extend(states.T))
+        arrays = (
+            local.data,
+            self._basis.reach[places].astype(np.int32)[local.indices],
+            local.indptr,
+        )
+        return csr_array(arrays, (local.shape[0], self._basis.size))
+
+    def row_length(self, element: int) -> int:
+        return len(self._basis.places[element - self._elements.owned.start])
 
     def solve(self, problems: Sequence[Problem]) -> list[Answer]:
         elements, conditions = self._elements, problems[0].conditions

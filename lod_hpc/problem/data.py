@@ -26,6 +26,7 @@ from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.problem.grid import Grid
 from lod_hpc.problem.matching import Match, match
+from lod_hpc.problem.taping import check_not_taped
 from lod_hpc.support.arrays import Floats
 
 # What users may give for a coefficient, a source or a boundary value: a number, a formula, an
@@ -61,6 +62,7 @@ def read_data(data: Data, name: str, ranks: Ranks, dimension: int | None = None)
 def as_field(data: Data, name: str, grid: Grid) -> Field:
     """Interpret the user's `data`, which messages call `name`. Collective."""
     mesh = grid.mesh
+    check_not_taped(data, name)
     data = read_data(data, name, grid.ranks, mesh.dimension)
     if isinstance(data, Field):
         return data

@@ -85,6 +85,14 @@ class Match:
         function.dat.data_wo.reshape(-1, dimension)[space.cell_node_map().values] = values
         return function
 
+    def cell_function(self, values: Mapping[int, Floats], name: str) -> fd.Function:
+        """The inverse of `cell_values`. Collective."""
+        shape = max(self._ranks.allgather(max((a.shape[1:] for a in values.values()), default=())))
+        function = fd.Function(cellwise_space(self._mesh, shape), name=name)
+        own = self._to_cells.add(join(list(values.values())).reshape(-1, *shape))
+        function.dat.data_wo[:] = own.reshape(function.dat.data_wo.shape)
+        return function
+
     @cached_property
     def _to_cells(self) -> Scatter:
         return self._scatter(cellwise_space(self._mesh), self._cells)

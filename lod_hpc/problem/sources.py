@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
+from pyadjoint import AdjFloat, annotate_tape
 from ufl.core.expr import Expr
 
 from lod_hpc.errors import InputError
@@ -16,6 +18,7 @@ from lod_hpc.problem.data import Data, as_field, on_fine_mesh
 from lod_hpc.problem.domain import Domain, Polynomials
 from lod_hpc.problem.grid import Grid
 from lod_hpc.problem.matching import Match, match
+from lod_hpc.problem.taping import check_not_taped, warn_unrecorded
 from lod_hpc.support.arrays import Floats, describe_point
 
 NodalLoads = Mapping[int, Floats]
@@ -28,7 +31,10 @@ class Source:
 
     One that `is_rough` gets correctors by default. `moments` has (f, Λ_j) as [owned element, j]
     where only Π_H f is to be used. A source that was given as a load has no `by_cell`.
+    `taped` is what pyadjoint's tape knows of its data, if anything.
     """
+
+    taped: Any = None
 
     def __init__(
         self,
@@ -45,6 +51,8 @@ class Source:
         return f"Source(is_rough={self.is_rough})"
 
     def __add__(self, other: "Source") -> "Source":
+        if (self.taped or other.taped) and annotate_tape():
+            warn_unrecorded("a sum of sources")
         loads = {element: load + other.loads[element] for element, load in self.loads.items()}
         by_cell = _combined([(1.0, self.by_cell), (1.0, other.by_cell)])
         return Source(self.grid, loads, self.is_rough or other.is_rough, by_cell=by_cell)
@@ -53,6 +61,8 @@ class Source:
         return self + -1.0 * other
 
     def __rmul__(self, factor: float) -> "Source":
+        if (self.taped or isinstance(factor, AdjFloat)) and annotate_tape():
+            warn_unrecorded("a multiple of a source")
         loads = {element: factor * load for element, load in self.loads.items()}
         return Source(self.grid, loads, self.is_rough, by_cell=_combined([(factor, self.by_cell)]))
 
@@ -124,6 +134,14 @@ def confined_source(data: SourceData, domain: Domain) -> Source:
     for element, nodes in floating.items():
         source.loads[element][nodes] = 0
     return source
+
+
+def point_source(grid: Grid, point: ArrayLike) -> Source:
+    """v ↦ v(`point`)."""
+    loads = grid.split(np.zeros(grid.offsets[-1]))
+    for element, _, cells, hats in grid.fine_cells(*grid.locate(np.reshape(point, (1, -1)))):
+        loads[element][grid.mesh.lattice(element).cells[cells]] = hats
+    return Source(grid, loads)
 
 
 def polynomial_source(polynomials: Polynomials, moments: Floats) -> Source:
@@ -220,6 +238,7 @@ def _expression_loads(expression: Expr, found: Match, grid: Grid) -> NodalLoads:
 
 
 def _form_loads(form: ufl.BaseForm, grid: Grid) -> NodalLoads:
+    check_not_taped(form, "form")
     spaces = [argument.function_space() for argument in form.arguments()]
     found = match(grid, spaces[0].mesh()) if len(spaces) == 1 else None
     if not found or spaces[0].ufl_element() != found.space.ufl_element():

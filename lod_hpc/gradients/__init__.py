@@ -1,0 +1,1 @@
+"""Derivatives of solutions: on pyadjoint's tape, and with respect to each cell's A."""
