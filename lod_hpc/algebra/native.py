@@ -52,7 +52,7 @@ def _load() -> ctypes.CDLL:
     stem = f"kernels-{platform.machine()}-{_digest(sources, _FLAGS, platform.libc_ver())}"
     target = cache_folder() / f"{stem}-{_digest(compiler, _version_of(compiler))}.so"
     # A compute node may have no compiler, and then takes what a login node has made.
-    has_compiler = os.environ.get("CC") or shutil.which("cc")
+    has_compiler = shutil.which(compiler[0])
     for path in [target] if has_compiler else sorted(target.parent.glob(f"{stem}-*.so")):
         with suppress(OSError):
             return ctypes.CDLL(str(path))

@@ -1,5 +1,7 @@
 """PETSc solvers under the option prefixes `patch_`, `coarse_` and `reference_`."""
 
+import copy
+import math
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -9,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from petsctools import flatten_parameters
 from scipy.sparse import csr_array
 
@@ -20,6 +23,7 @@ SolverParameters = Mapping[str, object]
 Product = Callable[[Floats], Floats]  # on this rank's part of a vector
 _SOLVER_OPTION = re.compile(r"(\w+_)?(ksp|pc|mat|mg)_")
 _PACKAGES = ("mumps", "superlu", "superlu_dist", "mkl_pardiso", "pastix", "strumpack")
+_MOST_INDICES = np.iinfo(PETSc.IntType).max
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -53,27 +57,65 @@ class Options:
             if name.startswith(prefix)
         }
 
-    def check(self, definite: bool = True) -> None:
-        """Refuse an unknown or missing solver now, on a tiny system, not after the long work."""
+    @property
+    def choose_method(self) -> bool:
+        """Whether they name the solver or limit its steps, which a monitor, for one, does not."""
+        return not self.given.keys().isdisjoint(("pc_type", "ksp_type", "ksp_max_it"))
+
+    def inner(self, prefix: str) -> "Options":
+        """Those for a part of the solver, which continue with `prefix`."""
+        inner = copy.copy(self)
+        inner.prefix = self.prefix + prefix
+        inner.given = {
+            n.removeprefix(prefix): v for n, v in self.given.items() if n.startswith(prefix)
+        }
+        return inner
+
+    def check(self, definite: bool = True, comm: MPI.Intracomm = MPI.COMM_SELF) -> None:
+        """Refuse now, not after the long work, a solver that is unknown, missing or sequential.
+
+        It is tried on a tiny system on the ranks of `comm`. Collective.
+        """
         if not self.given:
             return
         types = {name: value for name, value in self.given.items() if name.endswith("_type")}
-        types = {"pc_type": "cholesky" if definite else "lu"} | types
-        matrix = sequential_matrix(csr_array([[2.0, -1.0], [-1.0, 2.0]]))
-        solver = PETSc.KSP().create(PETSc.COMM_SELF)
-        with _inserted(self.prefix, types), self.reporting(InputError):
+        for name, package in types.items():
+            if name.endswith("mat_solver_type") and package in _PACKAGES and not has(package):
+                raise InputError(f"this PETSc has no {package}. Change {self.prefix}{name}.")
+        matrix = PETSc.Mat().createAIJ(((2, None), (2, None)), nnz=1, comm=comm)
+        matrix.assemble()
+        matrix.shift(1.0)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        types = _settings(matrix, {"pc_type": "cholesky" if definite else "lu"} | types, definite)
+        solver = PETSc.KSP().create(comm)
+        with self.applied(types), self.reporting(InputError):
+            for name, value in types.items():  # those of inner solvers too
+                if name.endswith(("ksp_type", "pc_type")):
+                    (solver if name.endswith("ksp_type") else solver.getPC()).setType(str(value))
             solver.setOptionsPrefix(self.prefix)
             solver.setOperators(matrix)
             solver.getPC().setFromOptions()
-            solver.setType(types.get("ksp_type", "preonly"))
-            if types["pc_type"] in ("cholesky", "lu"):  # which look for their package only now
+            if types["pc_type"] in ("cholesky", "lu", "icc", "ilu"):  # which seek their package now
                 solver.getPC().setUp()
-        for name, package in types.items():
-            is_packaged = name.endswith("mat_solver_type") and package in _PACKAGES
-            if is_packaged and not PETSc.Sys.hasExternalPackage(package):
-                raise InputError(f"this PETSc has no {package}. Change {self.prefix}{name}.")
         solver.destroy()
         matrix.destroy()
+
+    @contextmanager
+    def applied(self, settings: Mapping[str, Any]) -> Iterator[None]:
+        """Put settings into PETSc's global database, under the prefix and for the block only."""
+        database, wanted = PETSc.Options(), {self.prefix + n: v for n, v in settings.items()}
+        known = database.getAll() if settings else {}
+        # Setting an option again would make PETSc forget that it was used, and warn of it at exit.
+        changed = [name for name, value in wanted.items() if (name, value) not in known.items()]
+        for name in changed:
+            database[name] = wanted[name]
+        try:
+            yield
+        finally:
+            for name in changed:
+                del database[name]
+                if name in known:
+                    database[name] = known[name]
 
     @contextmanager
     def reporting(self, kind: type[Exception] = SolverError) -> Iterator[None]:
@@ -108,30 +150,23 @@ class LinearSolver:
         self._matrix, self._options = matrix, options
         kind = "python" if cycle else "cholesky" if definite else "lu"
         chosen = {"pc_type": kind, **(defaults or {}), **options.given}
-        direct = chosen["pc_type"] in ("cholesky", "lu")
-        self._settings = {
-            "ksp_type": "preonly" if direct else "cg" if definite else "gmres",
-            "ksp_rtol": 1e-12,
-            "ksp_atol": 1e-300,
-        } | chosen
-        if direct and "dense" not in matrix.getType():
-            alone = definite and matrix.comm.size == 1 and chosen["pc_type"] == "cholesky"
-            self._settings.setdefault("pc_factor_mat_solver_type", "cholmod" if alone else "mumps")
+        factorised = matrix if preconditioning is None else preconditioning
+        self._settings, self._is_definite = _settings(factorised, chosen, definite), definite
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOptionsPrefix(options.prefix)
         self._ksp.setOperators(matrix, preconditioning)
-        with _inserted(options.prefix, self._settings), options.reporting():
+        with options.applied(self._settings), options.reporting():
             self._ksp.setFromOptions()
             if cycle and chosen["pc_type"] == "python":
                 self._ksp.getPC().setPythonContext(_Shell(cycle))
             self._ksp.setUp()
         self._solution, self._load = matrix.createVecs()
-        self.is_direct = self._ksp.getType() == "preonly"
+        self.is_direct = self._ksp.getType() in ("preonly", "none")
 
     def solve(self, loads: Floats) -> Floats:
         """The solutions for this rank's rows of `loads` [row, column]."""
         settings = self._settings if self._options.given else {}
-        with _inserted(self._options.prefix, settings), self._options.reporting():
+        with self._options.applied(settings), self._options.reporting():
             if self.is_direct and loads.shape[1] > 1 and not self._options.given:
                 return solve_block(self._ksp, loads)
             solutions = np.empty(loads.shape)
@@ -139,7 +174,11 @@ class LinearSolver:
                 self._load.array_w[:] = loads[:, column]
                 self._ksp.solve(self._load, self._solution)
                 check_convergence(self._ksp)
-                if self.is_direct and self._options.given:
+                # PETSc also says "converged" of a fixed number of steps, whatever they achieve.
+                is_tested = _REASONS[self._ksp.reason].startswith(
+                    ("CONVERGED_RTOL", "CONVERGED_ATOL")
+                )
+                if self._options.given and not is_tested and self._load.norm():
                     self._check_residual()
                 solutions[:, column] = self._solution.array_r
             return solutions
@@ -179,17 +218,28 @@ class LinearSolver:
             part.destroy()
 
     def _check_residual(self) -> None:
-        """PETSc calls any one application of a preconditioner converged."""
-        residual = self._load.duplicate()
+        """Refuse a large backward error. Scaling by the diagonal lets poor conductors count too."""
+        residual, roots = self._load.duplicate(), self._load.duplicate()
+        if self._matrix.getType() == "python":
+            roots.set(self._load.norm() / (self._solution.norm() or 1.0))
+        elif self._is_definite:
+            self._matrix.getDiagonal(roots)
+        else:
+            roots.set(self._matrix.norm(PETSc.NormType.INFINITY))
+        roots.sqrtabs()
         self._matrix.mult(self._solution, residual)
         residual.axpy(-1, self._load)
-        scale = self._matrix.norm(PETSc.NormType.INFINITY) * self._solution.norm()
-        size = residual.norm()
+        residual.pointwiseDivide(residual, roots)
+        roots.pointwiseMult(roots, self._solution)
+        is_exact = residual.norm() <= 1e-9 * roots.norm()
         residual.destroy()
-        if not size <= 1e-9 * (scale + self._load.norm()):
+        roots.destroy()
+        if not is_exact:
+            prefix = self._options.prefix
             raise SolverError(
-                f"the {self._options.prefix[:-1]} solver did not converge: its preconditioner is "
-                f"not exact. Set {self._options.prefix}ksp_type to an iterative method."
+                f"the {prefix[:-1]} solver did not converge: it stopped without testing its "
+                f"residual, which is large. Set {prefix}ksp_type to an iterative method, and leave "
+                "its norm and its test of convergence as they are."
             )
 
 
@@ -245,22 +295,38 @@ def sequential_matrix(matrix: csr_array) -> PETSc.Mat:
     return result
 
 
-@contextmanager
-def _inserted(prefix: str, settings: Mapping[str, Any]) -> Iterator[None]:
-    """Put settings into PETSc's global database for the block only."""
-    database = PETSc.Options()
-    known = database.getAll() if settings else {}
-    before = {name: known[prefix + name] for name in settings if prefix + name in known}
-    # Setting an option again would make PETSc forget that it was used, and warn of it at exit.
-    settings = {
-        name: value for name, value in settings.items() if (name, value) not in before.items()
-    }
-    for name, value in settings.items():
-        database[prefix + name] = value
-    try:
-        yield
-    finally:
-        for name in settings:
-            del database[prefix + name]
-            if name in before:
-                database[prefix + name] = before[name]
+def has(package: str) -> bool:
+    """Whether PETSc was built with this optional package."""
+    names = (package, "suitesparse") if package == "cholmod" else (package,)
+    return any(map(PETSc.Sys.hasExternalPackage, names))
+
+
+def _settings(matrix: PETSc.Mat, chosen: Mapping[str, Any], definite: bool) -> dict[str, Any]:
+    """All options of a KSP, given those that are `chosen`, which name its preconditioner."""
+    kind = chosen["pc_type"]
+    is_direct = kind in ("cholesky", "lu")
+    method = "preonly" if is_direct else "cg" if definite else "gmres"
+    settings = {"ksp_type": method, "ksp_rtol": 1e-12, "ksp_atol": 1e-300, **chosen}
+    if not is_direct or "dense" in matrix.getType() or "pc_factor_mat_solver_type" in chosen:
+        return settings
+    is_alone = matrix.comm.size == 1
+    if definite and is_alone and kind == "cholesky" and has("cholmod") and _fits(matrix):
+        return settings | {"pc_factor_mat_solver_type": "cholmod"}
+    if has("mumps"):
+        return settings | {"pc_factor_mat_solver_type": "mumps"}
+    # PETSc's own factorisations are sequential, and its Cholesky does not reorder by default.
+    if is_alone:
+        return {
+            "pc_factor_mat_ordering_type": "natural" if matrix.type == "seqsbaij" else "nd"
+        } | settings
+    return settings | {"pc_type": "redundant", "redundant_pc_type": kind}
+
+
+def _fits(matrix: PETSc.Mat) -> bool:
+    """Whether PETSc's integers, which are CHOLMOD's too, can count the entries of the factor.
+
+    Nested dissection multiplies a matrix's entries by under log₂ n in 2D, and under ∛n in 3D.
+    """
+    size, entries = matrix.size[0], matrix.getInfo()["nz_used"]
+    growth = math.log2(size + 1) if entries <= 9 * size else size ** (1 / 3)
+    return min(size**2, growth * entries) <= _MOST_INDICES

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
+from petsctools import flatten_parameters
 from scipy.linalg import cho_factor, cho_solve, eigh, qr
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.petsc import Options
+from lod_hpc.algebra.petsc import Options, has
 from lod_hpc.correctors.element import Element
 from lod_hpc.offline.basis import Basis
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of, ranges
@@ -31,7 +31,6 @@ _OPTIONS = {
         "pc_asm_type": "basic",
         "pc_asm_overlap": 0,
         "sub_pc_type": "cholesky",
-        "sub_pc_factor_mat_solver_type": "cholmod",
     },
     "mg_coarse": {
         # About three steps at low contrast. More make up for the conductors that GAMG has merged.
@@ -81,8 +80,8 @@ class Multigrid:
     def start(self, matrix: PETSc.Mat, given: Options) -> None:
         """Set the cycle up, given the whole `matrix`."""
         self._cycle = cycle = PETSc.PC().create(self._comm)
-        options = OptionsManager(_OPTIONS, "coarse_multigrid_")
-        cycle.setOptionsPrefix(options.options_prefix)
+        options = given.inner("multigrid_")
+        cycle.setOptionsPrefix(options.prefix)
         cycle.setOperators(matrix)
         cycle.setType("mg")
         cycle.setMGLevels(3)
@@ -96,7 +95,7 @@ class Multigrid:
         schwarz = cycle.getMGSmoother(1).getPC()
         schwarz.setType("asm")
         schwarz.setASMLocalSubdomains(len(self._groups), self._groups)
-        with options.inserted_options():
+        with options.applied(_defaults() | options.given), options.reporting():
             cycle.setFromOptions()
             cycle.setUp()
         self._result, self._load = matrix.createVecs()
@@ -116,6 +115,12 @@ class Multigrid:
         sizes = ((rows.shape[0], None), (own_columns, None))
         indices = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
         return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=self._comm)
+
+
+def _defaults() -> dict[str, Any]:
+    """The cycle's options, for the packages that PETSc has."""
+    package = "cholmod" if has("cholmod") else "mumps" if has("mumps") else "petsc"
+    return flatten_parameters(_OPTIONS) | {"mg_levels_1_sub_pc_factor_mat_solver_type": package}
 
 
 def _diagonal_blocks(basis: Basis, upper: csr_array) -> list[Floats]:

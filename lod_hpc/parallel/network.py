@@ -9,12 +9,14 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from lod_hpc.algebra.native import kernels
+from lod_hpc.errors import InputError
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.ranks import Ranks, ranks_of
 from lod_hpc.parallel.scatter import Scatter
 from lod_hpc.support.arrays import Flags, Floats, Integers, join, offsets_of
 
 GROUND = -1  # the node that is held at zero
+_MOST_INDICES = 2**31 - 1
 
 
 class Links(NamedTuple):
@@ -64,7 +66,10 @@ class Network:
         others, places = np.unique(there[is_other], return_inverse=True)
         inner.append(Links(here[kept] - owned.start, there[kept] - owned.start, weights[kept]))
         inner.append(Links(here[is_other] - owned.start, size + places, weights[is_other]))
-        joined, width = _joined(inner, np.int32), size + len(others)
+        width = size + len(others)
+        with ranks.together():
+            _check_indices(max(width, 2 * sum(len(piece.weights) for piece in inner)))
+        joined = _joined(inner, np.int32)
         upper = coo_array((joined.weights, joined[:2]), (width, width)).tocsr()
         del joined
         links = upper + upper.T
@@ -162,7 +167,15 @@ class Parts:
 
 def partition_of(ranks: Ranks, count: int) -> Partition:
     """The partition in which this rank has `count` items. Collective."""
-    return Partition(ranks, offsets_of(ranks.comm.allgather(count)))
+    return Partition(ranks, offsets_of(ranks.allgather(count)))
+
+
+def _check_indices(count: int) -> None:
+    if count > _MOST_INDICES:
+        raise InputError(
+            f"one rank would hold {count:.3g} nodes or links of the fine grid, more than its "
+            "32-bit indices can count. Use more ranks."
+        )
 
 
 def _joined(pieces: list[Links], kind: type) -> Links:

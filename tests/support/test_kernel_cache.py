@@ -56,6 +56,9 @@ def test_a_node_without_a_compiler_takes_kernels_for_its_system(install_cc, tmp_
     first = loaded()
     (tmp_path / "cc").unlink()
     assert loaded() == first
+    with monkeypatch.context() as job:  # which inherits the login node's variables
+        job.setenv("CC", str(tmp_path / "cc"))
+        assert loaded() == first
     monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.17"))
     with pytest.raises(InputError, match="cannot compile the kernels with cc"):
         loaded()
