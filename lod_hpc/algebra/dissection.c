@@ -40,16 +40,18 @@ int supported_tiles(void)
 
 void use_tiles(int tiles) { allowed_tiles = tiles; }
 
-/* BLAS takes the largest fronts, and all on other processors. Small ones cannot fill wide tiles. */
-static Dense dense_for(int k, int width)
+/* BLAS takes the large fronts, and all on other processors. Small ones cannot fill wide tiles. */
+static Dense dense_for(int is_large, int k, int width)
 {
 #ifdef __x86_64__
-    if (k <= MOST_TILED && k >= LEAST_WIDE && width > 12 && allowed_tiles & AVX512)
+    if (!is_large && k >= LEAST_WIDE && width > 12 && allowed_tiles & AVX512)
         return (Dense){factorise_tiles_avx512, sweep_tiles_avx512};
-    if (k <= MOST_TILED && allowed_tiles & AVX2) return (Dense){factorise_tiles_avx2, sweep_tiles_avx2};
+    if (!is_large && allowed_tiles & AVX2) return (Dense){factorise_tiles_avx2, sweep_tiles_avx2};
 #endif
     return (Dense){factorise_blas, sweep_blas};
 }
+
+static int is_large(int64_t k, int64_t u) { return k > MOST_TILED || k * u > MOST_TILED * MOST_TILED; }
 
 void use_blas(void **routines)
 {
@@ -151,9 +153,11 @@ static void order_variables(Plan *plan, int clique_count, int kept, int *positio
     int next = 0;
     for (Front *front = plan->fronts; front < plan->fronts + plan->front_count; front++)
         front->first_pivot = next, next += front->pivots, front->pivots = 0;
-    for (int v = 0; v < plan->size; v++) {
-        Front *front = v < kept ? NULL : plan->fronts + home[v];
-        position[v] = front ? front->first_pivot + front->pivots++ : next + v;
+    for (int v = 0; v < plan->size; v++) position[v] = v < kept ? next + v : -1;
+    /* Within a front they keep the order that the cliques give them, so that blocks add in runs. */
+    for (int i = 0, listed = plan->starts[clique_count]; i < listed + plan->size; i++) {
+        int v = i < listed ? plan->variables[i] : i - listed;
+        if (v >= 0 && position[v] < 0) position[v] = plan->fronts[home[v]].first_pivot + plan->fronts[home[v]].pivots++;
     }
     for (int i = 0; i < plan->starts[clique_count]; i++)
         if (plan->variables[i] >= 0) plan->variables[i] = position[plan->variables[i]];
@@ -188,7 +192,7 @@ static int find_rows(Plan *plan, const int *position, int *lists)
         if (!(front->variables = malloc((k + 2 * u + 1) * sizeof *found))) return 0;
         front->rows = memcpy(front->variables + k + u, found, u * sizeof *found);
         for (int i = 0; i < k + u; i++) front->variables[i] = order[i < k ? front->first_pivot + i : found[i - k]];
-        if (k <= MOST_TILED && (k + u + PADDING) * k > plan->tiles_size) plan->tiles_size = (k + u + PADDING) * k;
+        if (!is_large(k, u) && (k + u + PADDING) * k > plan->tiles_size) plan->tiles_size = (k + u + PADDING) * k;
         front->panel = plan->factor_size, plan->factor_size += k * (k + u);
         front->update = top[front->side], top[front->side] += u * u;
         if (top[front->side] > plan->stack_size[front->side]) plan->stack_size[front->side] = top[front->side];
@@ -233,7 +237,8 @@ Plan *analyse(int size, int kept, int clique_count, const int *starts, const int
     return plan;
 }
 
-/* Where the entries come from: one dense block a clique, or one sparse matrix. */
+/* Where the entries come from: one dense block a clique, or one sparse matrix. With neither, they
+   are in the factor's memory already. */
 typedef struct {
     const double **blocks;
     const int *strides;
@@ -346,11 +351,11 @@ static int factorise(const Plan *plan, const Entries *entries, double *factor, d
         for (int i = 0; i < u; i++) local[front->rows[i]] = k + i;
 
         Window left = {panel, height, 0, k}, right = {update, u, k, height};
-        memset(panel, 0, (size_t)k * height * sizeof *panel);
+        if (entries->blocks || entries->values) memset(panel, 0, (size_t)k * height * sizeof *panel);
         assemble(left, plan, front, entries, stacks, local, local + plan->size);
         if (entries->values) add_sparse(left, entries, front->first_pivot, local);
         if (!k) memset(update, 0, (size_t)u * u * sizeof *update);
-        else failed = dense_for(k, height).factorise(k, u, panel, update, tiles);
+        else failed = dense_for(is_large(k, u), k, height).factorise(k, u, panel, update, tiles);
         assemble(right, plan, front, entries, stacks, local, local + plan->size);
         if (entries->values && f == plan->front_count - 1) add_sparse(right, entries, plan->size - u, local);
     }
@@ -367,6 +372,37 @@ int factorise_sparse(const Plan *plan, const int *column_starts, const int *rows
                      const double *values, double *factor, double *work)
 {
     return factorise(plan, &(Entries){NULL, NULL, column_starts, rows, sources, values}, factor, work);
+}
+
+/* Where a front has the variable q, or −1. It is likely to be at the `guess`. */
+static int row_in(const Front *front, int q, int guess)
+{
+    int k = front->pivots;
+    if (q < front->first_pivot + k) return q - front->first_pivot;
+    if (guess >= k && guess < k + front->rest && front->rows[guess - k] == q) return guess;
+    const int *found = bsearch(&q, front->rows, front->rest, sizeof q, ascending);
+    return found ? k + (int)(found - front->rows) : -1;
+}
+
+/* For the upper triangle of a large matrix in the caller's order. Its entries go straight into
+   `factor`, which must be zero. Returns 2 if one of them lies in no clique. */
+int factorise_upper(const Plan *plan, const int *position, const int *starts, const int *columns,
+                    const double *values, double *factor, double *work)
+{
+    const Front **owner = malloc((plan->size + 1) * sizeof *owner);
+    if (!owner) return -1;
+    for (const Front *front = plan->fronts; front < plan->fronts + plan->front_count; front++)
+        for (int i = 0; i < front->pivots; i++) owner[front->first_pivot + i] = front;
+    int row = 0;
+    for (int v = 0; v < plan->size && row >= 0; v++)
+        for (int i = starts[v]; i < starts[v + 1]; i++) {
+            int a = position[v], b = position[columns[i]], p = a < b ? a : b;
+            const Front *front = owner[p];
+            if ((row = row_in(front, a < b ? b : a, row + (a < b))) < 0) break;
+            factor[front->panel + (int64_t)(p - front->first_pivot) * (front->pivots + front->rest) + row] = values[i];
+        }
+    free(owner);
+    return row < 0 ? 2 : factorise(plan, &(Entries){NULL}, factor, work);
 }
 
 /* Both triangles from the lower one, in strips that stay in the cache. */
@@ -406,7 +442,7 @@ void sweep(const Plan *plan, int is_forward, const double *factor, double *x, in
         int k = front->pivots;
         /* A patch is loaded on one element only, so most fronts have nothing to pass on. */
         if (!k || (is_forward && are_zero(x, width, front->variables, k))) continue;
-        dense_for(k, width).sweep(
+        dense_for(width > 1 && k > MOST_TILED, k, width).sweep(
             is_forward, k, front->rest, factor + front->panel, front->variables, x, width, aligned(work));
     }
 }

@@ -1,7 +1,8 @@
 """Cholesky factors of a sum of cliques, by nested dissection on dense blocks.
 
-One factorisation serves both levels. In an element the cliques are the fine cells, and the rim
-is kept. In a patch they are the condensed elements.
+One factorisation serves all levels. In an element the cliques are the fine cells, and the rim
+is kept. In a patch they are the condensed elements, and in the coarse matrix they are the basis
+functions that reach one element.
 """
 
 import weakref
@@ -112,6 +113,16 @@ class Dissection:
         )
         return Factors(self, factor, failed), self._schur_complement()
 
+    def factorise_upper(self, upper: csr_array) -> "Factors":
+        """The factors of a large matrix from its upper triangle, with no variable kept."""
+        indices = [part.astype(np.int32, copy=False) for part in (upper.indptr, upper.indices)]
+        factor, work = np.zeros(self.factor_size), np.empty(self.work_size)
+        arrays = (self.position, *indices, upper.data, factor, work)
+        failed = kernels().factorise_upper(self.handle, *(array.ctypes.data for array in arrays))
+        if failed == 2:
+            raise SolverError("the coarse matrix does not fit its basis. Build the space again.")
+        return Factors(self, factor, failed, "the coarse matrix")
+
     def _schur_complement(self) -> Floats:
         """That of the last factorisation, which left one triangle at the start of the workspace."""
         schur = np.empty((self.kept, self.kept))
@@ -122,10 +133,12 @@ class Dissection:
 class Factors:
     """L in A = [L 0; C 1] [1 0; 0 S] [L 0; C 1]ᵀ, with C. Vectors are [variable, column]."""
 
-    def __init__(self, dissection: Dissection, factor: Floats, failed: bool) -> None:
+    def __init__(
+        self, dissection: Dissection, factor: Floats, failed: bool, name: str = "a local matrix"
+    ) -> None:
         if failed:
             raise SolverError(
-                "a local matrix is not positive definite in double precision. Lower the "
+                f"{name} is not positive definite in double precision. Lower the "
                 "coefficient's contrast with a floor, or use --method fine or larger elements."
             )
         self._dissection, self._factor, self._address = dissection, factor, factor.ctypes.data

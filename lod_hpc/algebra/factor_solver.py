@@ -4,10 +4,7 @@ from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.linalg import blas, lapack
-from scipy.sparse import csr_array
 
-from lod_hpc.errors import SolverError
 from lod_hpc.support.arrays import Floats
 
 
@@ -16,28 +13,6 @@ class Factors(Protocol):
 
     def solve_in_place(self, loads: Floats, /) -> Floats:
         """Write the solutions over the C-ordered `loads` [variable, column]."""
-
-
-class DenseCholesky:
-    """LAPACK's factors, for a matrix so full that a sparse solver only adds bookkeeping."""
-
-    def __init__(self, upper: csr_array) -> None:
-        self._lower, failed = lapack.dpotrf(
-            upper.toarray().T, lower=True, clean=False, overwrite_a=True
-        )
-        if failed:
-            raise SolverError(
-                "the coarse matrix is not positive definite in double precision. Lower the "
-                "coefficient's contrast with a floor, or use the adapted or the fine method."
-            )
-
-    def solve_in_place(self, loads: Floats) -> Floats:
-        if loads.shape[1] > 1:
-            loads[:] = lapack.dpotrs(self._lower, loads, lower=True)[0]
-        else:  # the block routine would copy the factor, which for one column is most of the work
-            halfway = blas.dtrsv(self._lower, loads[:, 0], lower=True)
-            loads[:, 0] = blas.dtrsv(self._lower, halfway, lower=True, trans=True)
-        return loads
 
 
 class FactorSolver:

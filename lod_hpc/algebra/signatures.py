@@ -15,6 +15,7 @@ SIGNATURES = {
     "release": "v p",
     "factorise_blocks": "i ppppp",
     "factorise_sparse": "i ppppppp",
+    "factorise_upper": "i ppppppp",
     "symmetrise": "v ipp",
     "sweep": "v pippip",
     "add_at": "v iippppi",

@@ -10,7 +10,7 @@ The weighted mass matrix is lumped.
 from functools import cache
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import qr
 
 from lod_hpc.algebra.dissection import Factors, factorise_corner
 from lod_hpc.correctors.element import Element, Interior, MemoryBudget
@@ -25,6 +25,8 @@ from lod_hpc.support.arrays import Floats
 # By dimension, a ratio of eigenvalues that needs no modes. In 3D each mode costs far more.
 _MILD_ANISOTROPY = {1: 1.0, 2: 4.0, 3: 24.0}
 _ITERATIONS, _FIRST_BLOCK, _SPARE = 3, 8, 3
+# One iteration finds the lowest λ to some 20%. That is enough for a cut-off below this share.
+_FAR_ABOVE = 0.5
 # A mode with less of its norm on the inner nodes cannot be set independently of the rim.
 _LEAST_INNER_SHARE = 0.02
 # Such a mode can be given this share, unless it has only round-off there.
@@ -85,7 +87,9 @@ def _lowest_modes(
         for _ in range(iterations):
             block = qr(images, mode="economic", check_finite=False)[0]
             images = invert(block)
-        inverses, rotation = eigh(block.T @ images, check_finite=False)
+            inverses, rotation = np.linalg.eigh(block.T @ images)
+            if 0 < inverses[-1] * cutoff < _FAR_ABOVE:
+                break
         low = inverses * cutoff > 1
         if low.sum() <= len(low) - _SPARE or len(low) == size:
             modes = images @ rotation[:, low] / inverses[low]

@@ -59,10 +59,13 @@ class Functions:
 
     def forces(self, number: int, element: Element) -> tuple[Integers, Floats]:
         """The same functions, and the rim rows of S_K times their states."""
-        (columns, states), rim = self.given(number, element), element.rim
-        # Most are zero on the rim, and then a few rows of the symmetric S_K are enough.
-        used = slice(0 if states[:rim].any() else rim, None)
-        return columns, element.energy[used, :rim].T @ states[used]
+        rim = element.rim
+        if number not in self.lifts and self.first_columns is not None:  # only unit moments
+            return self.first_columns[number] + np.arange(element.count), element.energy[
+                rim:, :rim
+            ].T
+        columns, states = self.given(number, element)
+        return columns, element.energy[:rim] @ states
 
 
 def averaged_starts(
@@ -113,16 +116,6 @@ def _averaged_start(functions: Functions, number: int, count: int, averages_mean
     return Start(np.vstack([own, lifts]), every, mixing)
 
 
-@dataclass(frozen=True)
-class _Share:
-    """hat_z u_z on one element, and hat_z times its forces, as [node, column] where hat_z ≠ 0."""
-
-    nodes: Integers
-    columns: Integers
-    values: Floats
-    forces: Floats | None
-
-
 class AdaptedStarts(Starts):
     """The starts Σ_z hat_z u_z, where u_z has the least energy around the vertex z.
 
@@ -144,7 +137,8 @@ class AdaptedStarts(Starts):
         around = functions.mesh.neighbourhoods(np.array(numbers, np.int64), 1)
         pairs = zip(numbers, np.split(around.indices, around.indptr[1:]), strict=False)
         self.columns = {n: found for n, near in pairs if len(found := functions.columns(near))}
-        self._shares: dict[tuple[int, int], _Share] = {}  # by element and vertex, until used
+        # By element and vertex, until they are used: the columns of u_z, and its rim values.
+        self._around: dict[tuple[int, int], tuple[Integers, Floats]] = {}
         self._layouts: dict[bytes, Layout] = {}
         self._scratch = Scratch()
         self._last: dict[int, Start] = {}
@@ -164,23 +158,27 @@ class AdaptedStarts(Starts):
         return self._last[number]
 
     def _blend(self, number: int) -> Start:
-        columns, element = self.columns[number], self._elements[number]
+        functions, columns, element = self._functions, self.columns[number], self._elements[number]
         states = np.zeros((element.rim + element.count, len(columns)))
         balance = np.zeros((element.rim, len(columns)))
-        own, given = self._functions.given(number, element)
-        states[:, np.searchsorted(columns, own)] = given
-        for vertex in self._functions.mesh.cells[number].tolist():
-            if (number, vertex) not in self._shares:
+        own, given = functions.given(number, element)
+        places = np.searchsorted(columns, own)
+        # The hats add up to 1, so the forces of the given values count once.
+        states[:, places], balance[:, places] = given, functions.forces(number, element)[1]
+        hats = functions.mesh.shape(number).rim_hats
+        for vertex, hat in zip(functions.mesh.cells[number].tolist(), hats, strict=True):
+            if (number, vertex) not in self._around:
                 self._solve_around(vertex)
-            if share := self._shares.pop((number, vertex), None):
-                places = np.searchsorted(columns, share.columns)
-                add_at(states, share.nodes, places, share.values)
-                if share.forces is not None:
-                    add_at(balance, share.nodes, places, share.forces)
+            if found := self._around.pop((number, vertex), None):
+                (nodes,), places, values = hat.nonzero(), columns.searchsorted(found[0]), found[1]
+                add_at(states, nodes, places, hat[nodes, None] * values[nodes])
+                if self._balanced:
+                    forces = element.energy[nodes, : element.rim] @ values
+                    add_at(balance, nodes, places, hat[nodes, None] * forces)
         return Start(states.T, columns, balance=balance.T if self._balanced else None)
 
     def _solve_around(self, vertex: int) -> None:
-        """Find u_z, and keep its shares for the elements that have starts."""
+        """Find u_z, and keep its values on the elements that have starts."""
         functions, elements, mesh = self._functions, self._elements, self._functions.mesh
         star = Patch(mesh, mesh.star(vertex), functions.boundary.fixed, free_rim=True)
         if not len(columns := functions.columns(star.members)):
@@ -190,26 +188,15 @@ class AdaptedStarts(Starts):
             self._layouts = dict(recent) | {star.key: Layout(star)}
         layout, members = self._layouts[star.key], star.members.tolist()
         # The last row stays zero, and stands for the fixed nodes.
-        values, given_forces = np.zeros((layout.size + 1, len(columns))), []
+        values = np.zeros((layout.size + 1, len(columns)))
         for place, member in enumerate(members):
             own, forces = functions.forces(member, elements[member])
-            places = np.searchsorted(columns, own)
-            add_at(values, layout.of(place), places, -forces)
-            given_forces.append((places, forces))
+            add_at(values, layout.of(place), columns.searchsorted(own), -forces)
         energies = [elements[member].energy for member in members]
         layout.dissection().factorise_blocks(energies, self._scratch).solve_in_place(values)
-
         for place, member in enumerate(members):
             if member in self.columns:
-                hat = mesh.shape(member).rim_hats[(mesh.cells[member] == vertex).argmax()]
-                (nodes,), here, total = np.nonzero(hat), values[layout.of(place)], None
-                if self._balanced:
-                    places, forces = given_forces[place]
-                    total = energies[place][nodes, : len(hat)] @ here
-                    total[:, places] += forces[nodes]
-                    total *= hat[nodes, None]
-                share = _Share(nodes, columns, here[nodes] * hat[nodes, None], total)
-                self._shares[member, vertex] = share
+                self._around[member, vertex] = columns, values.take(layout.of(place), axis=0)
 
 
 def columns_of(starts: Starts) -> Mapping[int, Integers]:

@@ -1,7 +1,9 @@
 """The ways to solve the coarse system, each with the memory that it takes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,12 +11,15 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.factor_solver import DenseCholesky, FactorSolver
+from lod_hpc.algebra.dissection import Dissection
+from lod_hpc.algebra.factor_solver import FactorSolver
 from lod_hpc.algebra.petsc import LinearSolver, Options
+from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.multigrid import Multigrid
+from lod_hpc.offline.plan import Plan
 from lod_hpc.parallel.memory import Footprint
-from lod_hpc.support.arrays import Floats
+from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
 
 ENTRY = 12  # bytes of an entry of a sparse matrix
 _ROUGH_TOLERANCE = 1e-3
@@ -23,21 +28,57 @@ _ITERATIVE = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-13, "
 
 @dataclass(frozen=True)
 class Sizes:
-    """The `unknowns` of a coarse system, and the upper `entries` and `elements` on this rank."""
+    """The `unknowns` of a plan's coarse system, and the upper `entries` that one rank holds."""
 
+    plan: Plan
     unknowns: float
     entries: float
-    elements: int
+
+    @property
+    def is_distributed(self) -> bool:
+        """Whether each rank holds its own rows, and not rank 0 all."""
+        return self.plan.coarse_solve == "distributed"
+
+    @cached_property
+    def factors(self) -> tuple[float, float, float]:
+        """Under nested dissection: the factor's entries, those of its workspace, and its flops.
+
+        The elements are taken as a box. Its parts are halved, one axis at a time, by separators as
+        wide as a basis function's support. Each such front eliminates k unknowns and updates u.
+        """
+        mesh, count = self.plan.domain.mesh, self.unknowns / self.plan.domain.mesh.size
+        sides = np.full(mesh.dimension, mesh.size ** (1 / mesh.dimension))
+        sides = np.array(mesh.coarse, float) if isinstance(mesh, BoxMesh) else sides
+        width = max(
+            2 * self.plan.layers + 2 * self.plan.scheme.wide_functions(count) / (count or 1), 1
+        )
+        parts, entries, work, flops = np.ones(len(sides)), 0.0, 0.0, 0.0
+        while True:
+            inner = (sides - (parts - 1) * width) / parts
+            is_leaf = inner.max() <= 1.5 * width
+            k = count * inner.prod() * (1 if is_leaf else width / inner.max())
+            u = count * ((inner + 2 * width * (1 - 1 / parts)).prod() - inner.prod())
+            entries, work = entries + parts.prod() * k * (k + u), max(work, 2.5 * u * u)
+            flops += parts.prod() * k * (k * k / 3 + k * u + u * u)
+            if is_leaf:
+                return entries, work, flops
+            parts[inner.argmax()] *= 2
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What a solver may use beside the matrix. `one` has the coefficients of the function 1."""
+    """What a solver may use beside the matrix.
+
+    Attributes:
+        one: the coefficients of the function 1.
+        reaching: the basis functions that reach each element, if one rank holds the matrix.
+    """
 
     basis: Basis
     comm: MPI.Intracomm
     options: Options
     one: Floats
+    reaching: Sequence[Integers]
 
 
 class CoarseSolver(ABC):
@@ -72,14 +113,19 @@ class CoarseSolver(ABC):
         """What it allocates beside one copy of the matrix."""
 
 
-class DenseFactors(CoarseSolver):
-    """LAPACK's Cholesky factors, on one rank."""
+class Dissected(CoarseSolver):
+    """Cholesky factors on one rank, by the nested dissection that solves the patches too."""
 
     name = "factors"
 
     def __init__(self, setting: Setting, upper: csr_array, narrow: None = None) -> None:
+        mesh, starts = setting.basis.domain.mesh, offsets_of(list(map(len, setting.reaching)))
+        # A part that is smaller than a basis function's support has nothing to eliminate.
+        leaf_size = int(2 * np.diff(starts).max() * mesh.size / max(upper.shape[0], 1)) + 1
+        cliques = (starts, join(setting.reaching, np.int32), mesh.positions[:])
+        dissection = Dissection(upper.shape[0], *cliques, leaf_size=leaf_size)
         self._upper, self._solver = upper, FactorSolver(setting.options.prefix)
-        self._solver.use(DenseCholesky(upper))
+        self._solver.use(dissection.factorise_upper(upper))
 
     def solve(self, loads: Floats, roughly: bool) -> Floats:
         return self._solver.solve(loads)
@@ -89,7 +135,8 @@ class DenseFactors(CoarseSolver):
 
     @classmethod
     def footprint(cls, sizes: Sizes) -> Footprint:
-        return Footprint({"the coarse factors": 8 * sizes.unknowns**2})
+        entries, work, _ = sizes.factors
+        return Footprint({"the coarse factors": 8 * entries}, {"the coarse factors": 8 * work})
 
 
 class _PetscSolver(CoarseSolver):
@@ -120,14 +167,14 @@ class _PetscSolver(CoarseSolver):
 
     @staticmethod
     def _kept_bytes(sizes: Sizes) -> float:
-        return 8 * min(sizes.unknowns**2, 12 * sizes.entries)
+        return ENTRY * sizes.factors[0] / sizes.plan.domain.ranks.size**sizes.is_distributed
 
     def _linear_solver(self, setting: Setting, narrow: Any) -> LinearSolver:
         return LinearSolver(self._matrix, setting.options)
 
 
 class SparseFactors(_PetscSolver):
-    """The Cholesky factors of CHOLMOD or MUMPS."""
+    """The Cholesky factors of CHOLMOD or MUMPS, on any ranks and under the user's options."""
 
     name = "factors"
 
@@ -189,7 +236,7 @@ class CoarseMultigrid(_PetscSolver):
     @staticmethod
     def _kept_bytes(sizes: Sizes) -> float:
         """The second level, and the factors of its groups of elements."""
-        return ENTRY * sizes.entries + 2e4 * sizes.elements
+        return ENTRY * sizes.entries + 2e4 * len(sizes.plan.domain.owned)
 
     def _linear_solver(self, setting: Setting, narrow: None) -> LinearSolver:
         self._cycle.start(self._matrix, setting.options)

@@ -121,6 +121,5 @@ def _coarse_footprint(plan: Plan) -> Footprint:
     entries = own if is_distributed else domain.ranks.sum(own)
     if domain.ranks.rank and not is_distributed:
         return Footprint({}, {"the coarse matrix": 1.5 * ENTRY * own})
-    sizes = Sizes(unknowns, entries, len(domain.owned))
-    solver = solver_for(sizes, plan.dimension, is_distributed, plan.options, plan.scheme.is_dual)
-    return Footprint({"the coarse matrix": ENTRY * entries}) + solver.footprint(sizes)
+    sizes = Sizes(plan, unknowns, entries)
+    return Footprint({"the coarse matrix": ENTRY * entries}) + solver_for(sizes).footprint(sizes)

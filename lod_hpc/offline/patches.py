@@ -100,10 +100,10 @@ def patch_bytes(plan: Plan, count: float) -> float:
     )
     total = 0.0
     if plan.scheme.is_adapted:
-        # The elements on the front between solved and unsolved patches each hold values and
-        # forces on a quarter of their rim, from 2^d vertices with the functions of 2^d elements.
+        # The elements on the front between solved and unsolved patches each hold rim values
+        # from half of their 2^d vertices, with the functions of 2^d elements.
         front = min(2 * owned ** (1 - 1 / mesh.dimension), owned)
-        total += front * 2 * 8 * lattice.rim / 4 * 4**mesh.dimension * count
+        total += front * 8 * lattice.rim / 2 * 4**mesh.dimension * count
     if plan.asked.patch_solver == "saddle":
         return total + _SADDLE_BYTES * lattice.size * (len(members) * mesh.dimension + owned / 4)
     dissection = Layout(Patch(mesh, members, domain.boundary.fixed)).dissection()

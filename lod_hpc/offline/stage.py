@@ -14,7 +14,7 @@ from lod_hpc.offline.memory import check_matrix
 from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.patches import make_starts, patches_of, solve_patches
 from lod_hpc.offline.plan import Plan
-from lod_hpc.offline.system import CoarseSystem, holders_of
+from lod_hpc.offline.system import CoarseSystem, check_solvers, holders_of
 from lod_hpc.problem.dirichlet import side_lifts
 from lod_hpc.support.profile import Profile
 
@@ -24,6 +24,7 @@ def build_model(
 ) -> CoarseModel:
     """The paper's method, in its condensed form. Collective."""
     check_matrix(plan)
+    check_solvers(plan)
     with profile.phase("elements"):  # S_K, the energy of a state (rim values, moments) on K
         elements = condense_elements(plan, profile) if elements is None else elements
 
@@ -54,4 +55,4 @@ def coarse_system(plan: Plan, basis: Basis, upper: csr_array) -> CoarseSystem:
         blocks = sum_starts(elements, make_starts(stabilised, elements, {}))
         return galerkin_matrix(Basis(plan, elements, blocks), holders, Profile())
 
-    return CoarseSystem(basis, holders, upper, plan.asked.options("coarse_"), uncorrected_matrix)
+    return CoarseSystem(plan, basis, upper, uncorrected_matrix)

@@ -7,39 +7,52 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.petsc import Options
 from lod_hpc.errors import SolverError
 from lod_hpc.offline import coarse_solvers as solvers
 from lod_hpc.offline.basis import Basis
-from lod_hpc.offline.coarse_solvers import CoarseSolver, Setting, Sizes
+from lod_hpc.offline.coarse_solvers import ENTRY, CoarseSolver, Setting, Sizes
 from lod_hpc.offline.galerkin import check_indices
+from lod_hpc.offline.plan import Plan
 from lod_hpc.parallel.null_space import NullSpace, spring_for
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
-from lod_hpc.support.arrays import Floats
+from lod_hpc.support.arrays import Floats, Integers, join
+from lod_hpc.support.limits import free_memory
 
-_FULL = 0.25  # the share of entries from which dense factors are faster
+# What CG costs, in the flops of a factorisation that take as long. A solve reads each entry of the
+# matrix some 60 times, and a preconditioner's set-up visits each element.
+_SOLVE_FLOPS, _SET_UP_FLOPS = 3e3, 1e7
+_SMALL = 10_000  # unknowns
+_FORESIGHT = 10  # a space that has had several solves is expected to get this many times more
 
 
-def solves_directly(size: float, dimension: int) -> bool:
-    """The matrix is wide, so its factors are nearly dense, and for a large one CG is cheaper."""
-    return size <= 10_000 or dimension == 1
+def solves_directly(sizes: Sizes) -> bool:
+    """Whether factors cost less than the set-up of CG and two solves with it."""
+    iterating = _SET_UP_FLOPS * sizes.plan.domain.mesh.size + 2 * _SOLVE_FLOPS * sizes.entries
+    return sizes.unknowns <= _SMALL or sizes.factors[2] <= iterating
 
 
-def solver_for(
-    sizes: Sizes, dimension: int, is_distributed: bool, options: Options, is_dual: bool
-) -> type[CoarseSolver]:
-    """The solver that suits a coarse system."""
-    if "pc_type" in options.given:
+def solver_for(sizes: Sizes) -> type[CoarseSolver]:
+    """The solver that is cheapest for a coarse system's first solves."""
+    if "pc_type" in sizes.plan.options.given:
         return solvers.UsersSolver
-    if not is_dual:  # one unknown for each vertex, so the band is narrow
-        return solvers.SparseFactors
-    if is_distributed:
+    # The preconditioners need a basis that is dual to the moments. Any other has a narrow band.
+    if not sizes.plan.scheme.is_dual:
+        return _direct_solver(sizes)
+    if sizes.is_distributed:
         return solvers.CoarseMultigrid
-    if not solves_directly(sizes.unknowns, dimension):
-        return solvers.NarrowFactors
-    is_full = sizes.entries > _FULL * sizes.unknowns**2 / 2
-    return solvers.DenseFactors if is_full and not options.given else solvers.SparseFactors
+    return _direct_solver(sizes) if solves_directly(sizes) else solvers.NarrowFactors
+
+
+def _direct_solver(sizes: Sizes) -> type[CoarseSolver]:
+    needs_petsc = sizes.is_distributed or sizes.plan.options.given
+    return solvers.SparseFactors if needs_petsc else solvers.Dissected
+
+
+def check_solvers(plan: Plan) -> None:
+    """Refuse options for a sequential solver that would get a distributed matrix. Collective."""
+    for prefix in ["reference_"] + ["coarse_"] * (plan.coarse_solve == "distributed"):
+        plan.asked.options(prefix).check(comm=plan.domain.ranks.public)
 
 
 def holders_of(basis: Basis, coarse_solve: str) -> Partition:
@@ -53,22 +66,17 @@ class CoarseSystem:
     """The Galerkin system with the rows `upper` of its upper triangle on their `holders`.
 
     `rough` computes the matrix of the uncorrected starts, for a solver that needs it. In a singular
-    problem, solutions have mean zero.
+    problem, solutions have mean zero. CG gives way to factors if it fails, or once they pay.
 
     Attributes:
         solver: None on the ranks that hold no part of the matrix.
     """
 
     def __init__(
-        self,
-        basis: Basis,
-        holders: Partition,
-        upper: csr_array,
-        options: Options,
-        rough: Callable[[], csr_array],
+        self, plan: Plan, basis: Basis, upper: csr_array, rough: Callable[[], csr_array]
     ) -> None:
-        domain = basis.domain
-        self.holders, self._ranks, self._options = holders, domain.ranks, options
+        domain, holders, options = basis.domain, holders_of(basis, plan.coarse_solve), plan.options
+        self.holders, self._ranks, self._solves = holders, domain.ranks, 0.0
         self._scatter = Scatter(holders, np.array(basis.partition.owned, np.int64))
         self.is_distributed = holders is basis.partition
 
@@ -80,14 +88,16 @@ class CoarseSystem:
 
         with self._ranks.together():
             check_indices(basis.size, upper.nnz * (1 + ("pc_type" in options.given)))
-        sizes = Sizes(basis.size, self._ranks.max(upper.nnz), len(domain.owned))
-        kind = solver_for(sizes, domain.mesh.dimension, self.is_distributed, options, basis.is_dual)
+        self._sizes = Sizes(plan, basis.size, self._ranks.max(upper.nnz))
+        kind = solver_for(self._sizes)
         narrow = rough() if kind.needs_narrow else None
         for matrix in (upper, narrow):
             if matrix is not None:
                 _add_to_diagonal(matrix, self._spring)
         comm = self._ranks.public if self.is_distributed else MPI.COMM_SELF
-        self._setting = Setting(basis, comm, options, one)
+        self._setting = Setting(
+            basis, comm, options, one, [] if self.is_distributed else _reaching(basis)
+        )
         with self._alone():
             takes_part = self.is_distributed or self._ranks.rank == 0
             self.solver = kind(self._setting, upper, narrow) if takes_part else None
@@ -98,6 +108,10 @@ class CoarseSystem:
 
     def solve(self, loads: Floats, roughly: bool = False) -> Floats:
         """The solutions for the coarse vectors `loads`, to a few digits if `roughly`."""
+        self._solves += loads.shape[1] * (0.25 / _FORESIGHT if roughly else 1)
+        with self._alone():
+            if self._factors_pay():
+                self._factorise()
         solutions = self._solve_pinned(self._scatter.add(loads), roughly)
         return self._scatter.gather(self._mean_free(solutions) if self._mean_free else solutions)
 
@@ -114,18 +128,48 @@ class CoarseSystem:
             try:
                 return self.solver.solve(loads, roughly)
             except SolverError:
-                if (
-                    self._options.given.keys() & {"pc_type", "ksp_type", "ksp_max_it"}
-                    or self.solver.name == "factors"
-                ):
+                if not self._may_change():
                     raise
-            # At high contrast the preconditioner can be too far from the matrix for CG.
-            self.solver = solvers.SparseFactors(self._setting, self.solver.upper())
+            self._factorise()  # at high contrast the preconditioner can be too far from the matrix
             return self.solver.solve(loads, roughly)
+
+    def _may_change(self) -> bool:
+        iterates = self.solver is not None and self.solver.name != "factors"
+        return iterates and not self._setting.options.choose_method
+
+    def _factors_pay(self) -> bool:
+        """Whether the solves so far let us expect enough more, and the factors fit in memory."""
+        sizes, comm = self._sizes, self._setting.comm
+        if (
+            not self._may_change()
+            or self._solves < 2
+            or sizes.plan.asked.coarse_solve == "distributed"
+        ):
+            return False
+        if _FORESIGHT * self._solves * _SOLVE_FLOPS * sizes.entries * comm.size < sizes.factors[2]:
+            return False
+        # MUMPS orders the whole matrix on one rank.
+        needed = _direct_solver(sizes).footprint(sizes).peak + 2 * ENTRY * sizes.entries * comm.size
+        sharing = self._ranks.machine.size if self.is_distributed else 1
+        return comm.allreduce(bool(sharing * needed < 0.7 * free_memory()), MPI.LAND)
+
+    def _factorise(self) -> None:
+        assert self.solver is not None
+        self.solver = _direct_solver(self._sizes)(self._setting, self.solver.upper())
 
     def _alone(self) -> AbstractContextManager[None]:
         """A block in which only rank 0 may fail, unless the solver is distributed."""
         return nullcontext() if self.is_distributed else self._ranks.together()
+
+
+def _reaching(basis: Basis) -> list[Integers]:
+    """On rank 0, the basis functions that reach each element. Collective."""
+    own = [columns[columns < basis.size].astype(np.int32) for columns in basis.blocks.columns]
+    gathered = basis.domain.ranks.exchange({0: (join(own, np.int32), list(map(len, own)))})
+    parts = (
+        np.split(columns, np.cumsum(counts, dtype=int)) for columns, counts in gathered.values()
+    )
+    return [columns for part in parts for columns in part[:-1]]
 
 
 def _add_to_diagonal(upper: csr_array, values: Floats) -> None:

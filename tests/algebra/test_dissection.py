@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 from lod_hpc import SolverError
 from lod_hpc.algebra.dissection import Dissection
@@ -51,6 +52,23 @@ def test_the_schur_complement_is_that_of_the_kept_variables(seed, size, count):
     triangle = dissection.lower_triangle(rows, columns)
     _, schur = dissection.factorise_sparse(triangle, matrix[rows, columns])
     assert np.allclose(schur @ np.linalg.inv(matrix)[:kept, :kept], np.eye(kept), atol=1e-9)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 999), st.integers(3, 90), st.integers(1, 9), st.integers(1, 6))
+def test_a_band_matrix_is_factorised_from_its_upper_triangle(seed, size, band, leaf_size):
+    random = np.random.default_rng(seed)
+    names, matrix = random.permutation(size), np.eye(size)
+    cliques = [names[first : first + band] for first in range(size)]
+    for clique in cliques:
+        matrix[np.ix_(clique, clique)] += np.outer(root := random.random(len(clique)), root)
+    pattern = (size, offsets_of(list(map(len, cliques))), np.concatenate(cliques))
+    dissection = Dissection(*pattern, np.arange(size)[:, None], leaf_size=leaf_size)
+    solved = dissection.factorise_upper(csr_array(np.triu(matrix))).solve(matrix)
+    assert np.allclose(solved, np.eye(size), atol=1e-10)
+    if size > 8 * (band + leaf_size):
+        with pytest.raises(SolverError, match="does not fit"):
+            dissection.factorise_upper(csr_array(np.triu(matrix + 1)))
 
 
 def test_an_indefinite_matrix_is_an_error():
