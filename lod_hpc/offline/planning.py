@@ -68,7 +68,7 @@ def make_plan(
 
     def plan_on(mesh: CoarseMesh) -> Plan:
         mesh.is_downward = isinstance(coefficient, GridField) and coefficient.is_downward
-        _check_room(mesh, asked.degree or 0)
+        _check_room(mesh, asked.degree or 0, asked.method)
         boundary = Boundary(mesh, side_names(dirichlet_sides))
         layers = defaults.oversampling(mesh) if asked.oversampling is None else asked.oversampling
         grid = meshing.distribute(mesh, layers_of(mesh, layers), ranks)
@@ -81,7 +81,7 @@ def make_plan(
             method = defaults.method(mesh, star_contrast(grid, positive))
         degree, terms = asked.degree, NO_TERMS.varied(grid, boundary, reaction, robin)
         if degree is None and (degree := method_named(method).degree):
-            _check_room(mesh, degree)
+            _check_room(mesh, degree, method)
         if degree is None:
             thiele = _thiele_modulus(grid, positive, terms.reaction)
             degree = defaults.degree(mesh, method_named(method), contrast, thiele)
@@ -192,8 +192,8 @@ def varied(
     if degree == plan.degree and asked.method != "auto":
         degree = method_named(asked.method).degree or degree
     kind = asked.polynomials or domain.polynomials.kind
+    _check_room(domain.mesh, degree, asked.method)
     if (degree, kind) != (plan.degree, domain.polynomials.kind):
-        _check_room(domain.mesh, degree)
         domain = replace(domain, polynomials=Polynomials(domain.grid, degree, kind))
     boundary = domain.boundary
     if dirichlet_sides is not None:
@@ -279,9 +279,10 @@ def star_contrast(grid: Grid, coefficients: Mapping[int, Floats]) -> float:
     return float(grid.ranks.max(ratios.max(initial=1.0)))
 
 
-def _check_room(mesh: CoarseMesh, degree: int) -> None:
+def _check_room(mesh: CoarseMesh, degree: int, method: str) -> None:
+    """Refuse coarse elements with too few fine cells for the bubbles of a multiscale method."""
     least, cells = mesh.cell.least_refinement(degree), mesh.fewest_cells
-    if cells >= least:
+    if cells >= least or (method != "auto" and not method_named(method).is_multiscale):
         return
     rule = f"p + {mesh.cell.least_refinement(0)} = {least}"
     cure = "fewer coarse elements or more fine cells"

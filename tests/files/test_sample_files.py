@@ -164,3 +164,16 @@ def test_a_stored_cell_keeps_all_of_its_regions(values):
     found = Regions(values, mesh).sample(range(mesh.size), lambda index: mesh.centres[[index]])
     expected = np.where(mesh.centres[:, 0] < 1, 1, values.get("clay", 1))
     assert_array_equal(np.concatenate(list(found)), expected)
+
+
+@pytest.mark.parametrize("mesh", ["strip.msh", "sorted_corners.msh"])
+def test_the_fine_method_takes_a_mesh_as_it_is(mesh):
+    from lod_hpc import MultiscaleSpace
+
+    sides = {"xmin": 1, "xmax": 0}
+    space = MultiscaleSpace(
+        SAMPLES / mesh, {"sand": 1, "clay": 4}, 1, method="fine", dirichlet_sides=list(sides)
+    )
+    assert space.solve(0, dirichlet=sides).energy == pytest.approx(2 / 3, rel=1e-12)
+    with pytest.raises(InputError, match="2 refinements"):
+        space.vary(method="splod")
