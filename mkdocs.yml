@@ -29,6 +29,8 @@ nav:
   - Tasks:
       - errors.md
       - fine.md
+      - reaction.md
+      - periodic.md
       - upscaling.md
       - eigenvalues.md
       - heat.md

@@ -3,6 +3,7 @@
 import argparse
 import re
 import warnings
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from lod_hpc.fields.formula import Formula
 from lod_hpc.fields.generators import PAPER_COEFFICIENTS
 from lod_hpc.fields.grid import GridField
 from lod_hpc.files import is_data_file, read_field
-from lod_hpc.geometry.box import Box
+from lod_hpc.geometry.box import Box, periodic_axes
 from lod_hpc.offline import defaults
+from lod_hpc.support.choices import AXES
 
 if TYPE_CHECKING:
     from lod_hpc.problem.sources import SourceData
@@ -141,7 +143,9 @@ class Request:
 
     def _check_combination(self) -> None:
         flags = self.arguments
-        if flags.mesh and (given := [n for n in ("fine", "coarse", "size") if getattr(flags, n)]):
+        if flags.mesh and (
+            given := [n for n in ("fine", "coarse", "size", "periodic") if getattr(flags, n)]
+        ):
             raise InputError(
                 f"--{given[0]} describes a box, but --mesh is given. Use --refine with it."
             )
@@ -229,9 +233,8 @@ class Request:
                 fine, size = fine or list(grids[0].shape), size or grids[0].size
                 dimension = len(grids[0].shape)
             fine = fine or defaults.fine_cells(dimension)
-        return Box(
-            self.coarse, size, fine, dimension=self.dimension or (dimension if grids else None)
-        )
+        dimension = self.dimension or (dimension if grids else None)
+        return Box(self.coarse, size, fine, None, dimension, self.arguments.periodic or False)
 
     def _check_loaded(self, space: "lod_hpc.MultiscaleSpace") -> None:
         flags, stored = self.arguments, space.parameters
@@ -248,6 +251,10 @@ class Request:
             for name, value in given.items()
             if value is not None and not _agrees(value, stored.get(name))
         }
+        if flags.periodic:
+            axes, joined = [AXES.index(name) for name in stored["axes"]], stored.get("periodic", [])
+            if list(compress(AXES, periodic_axes(Box(periodic=flags.periodic), axes))) != joined:
+                clashes["periodic"] = f"the periodic axes {', '.join(joined) or 'none'}"
         sides = self.dirichlet_sides
         if not (flags.dirichlet or flags.neumann) and flags.update:  # then --robin gives H alone
             sides = None

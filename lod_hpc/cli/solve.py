@@ -98,14 +98,17 @@ def lines(report: Report) -> Iterator[Line]:
 def _solution(solution: Report, report: Report) -> Iterator[Line]:
     yield "source", solution["rhs"]
     boundary, fluxes = report["boundary"], solution["boundary_flux"]
-    width, largest = max(map(len, boundary.values())), max(map(abs, fluxes.values()))
+    width, largest = (
+        max(map(len, boundary.values()), default=0),
+        max(map(abs, [0, *fluxes.values()])),
+    )
     error = solution.get("energy_error", solution.get("estimated_error"))
     for side, flux in fluxes.items():
         digits = supported(flux, error and flux and error * largest / abs(flux), 6)
         yield f"side {side_name(side, report)} ", f"{boundary[side]:<{width}}   outflow {digits}"
     if "absorbed" in solution:
         yield "reaction", f"absorbs {supported(solution['absorbed'], error, 6)}"
-    if report["dimension"] < 3:
+    if report["dimension"] < 3 and fluxes:
         measure = "thickness" if report["dimension"] == 2 else "cross-section"
         yield "", f"Outflows and the rates of wells are per unit {measure}."
     yield "energy", supported(solution["energy"], error)

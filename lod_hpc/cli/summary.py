@@ -36,6 +36,8 @@ def _problem(report: Report) -> Iterator[Line]:
             "box",
             ", ".join(f"{name} {_grid(report[name])}" for name in ("size", "fine", "coarse")),
         )
+        if "periodic" in report:
+            yield "periodic", "along " + ", ".join(report["periodic"])
     else:
         cells = f"{report['elements']} {report['cell']} elements"
         yield "mesh", f"{cells}, {report['refinement']} fine cells per edge"

@@ -32,7 +32,7 @@ def shares_eliminations(dimension: int, members: int, rim: int) -> bool:
 class _Cluster:
     """The pattern of a cluster. Variable v is the node `nodes[v]` of its rims, end to end."""
 
-    def __init__(self, mesh: BoxMesh, whole: Patch, inside: Patch) -> None:
+    def __init__(self, whole: Patch, inside: Patch) -> None:
         layout = Layout(whole)
         variables, nodes = np.unique(layout.variables, return_index=True)
         nodes = nodes[variables >= 0]
@@ -40,7 +40,7 @@ class _Cluster:
         order = np.argsort(is_inner, kind="stable")
         renamed = np.append(np.argsort(order), -1)[layout.variables]
         self.nodes, self.kept = nodes[order], int((~is_inner).sum())
-        centres = mesh.positions[whole.members]
+        centres = whole.positions
         self.dissection = Dissection(layout.size, layout.offsets, renamed, centres, self.kept)
 
 
@@ -98,7 +98,7 @@ class Clusters:
         if not shares_eliminations(mesh.dimension, len(members), members[0].rim):
             return None
         index, tilings = (
-            mesh.index[problem.patch.members],
+            mesh.unwrapped(problem.patch.members),
             self._tilings.setdefault(problem.layout, {}),
         )
         # Patches with one layout may differ in whether they reach the Dirichlet sides.
@@ -147,5 +147,5 @@ class Clusters:
     def _pattern(self, mesh: BoxMesh, members: Integers) -> _Cluster:
         whole, inside = (Patch(mesh, members, self._fixed, free) for free in (True, False))
         if (key := whole.key + inside.key) not in self._patterns:
-            self._patterns[key] = _Cluster(mesh, whole, inside)
+            self._patterns[key] = _Cluster(whole, inside)
         return self._patterns[key]

@@ -25,7 +25,7 @@ class LocalMesh:
     """The fine mesh of the elements that this rank knows, from which patches are cut."""
 
     def __init__(self, mesh: CoarseMesh, elements: list[int]) -> None:
-        numbering = Numbering(mesh)
+        numbering = Numbering(mesh.opened)
         numbers = [numbering.of(element) for element in elements]
         known = np.unique(np.concatenate(numbers))
         self.nodes = {e: np.searchsorted(known, n) for e, n in zip(elements, numbers, strict=True)}
@@ -70,7 +70,7 @@ class SaddleSolver:
 
     def solve(self, problem: PatchProblem) -> Floats:
         layout, start, members = problem.layout, problem.start, problem.patch.members.tolist()
-        if layout is not self._layout:
+        if layout is not self._layout or (any(self._mesh.periodic) and members != self._members):
             self._local = self._local or LocalMesh(self._mesh, self._covered)
             self._forms = self._local.submesh(members)
         if (layout, members) != (self._layout, self._members):

@@ -17,7 +17,7 @@ from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import ValuesOn
 from lod_hpc.problem.matching import home
 from lod_hpc.problem.taping import check_not_taped, warn_unrecorded
-from lod_hpc.support.arrays import Floats
+from lod_hpc.support.arrays import Floats, join
 
 
 class Errors(NamedTuple):
@@ -154,7 +154,8 @@ def combinations(functions: Sequence[FineFunction], weights: Floats) -> tuple[Fi
 def interpolate(domain: Domain, data: Data, fill: ValuesOn = lambda _: np.zeros(1)) -> FineFunction:
     """The nodal interpolant of `data`. On a box, that may be an array of all nodal values.
 
-    Where such an array is masked as `array` does it, the values are those of `fill`.
+    Where such an array is masked as `array` does it, the values are those of `fill`. Where the
+    data differs on two periodic sides, they get the mean.
     """
     mesh, grid = domain.mesh, domain.grid
     if isinstance(data, FineFunction) and data.domain.grid is grid:
@@ -176,4 +177,7 @@ def interpolate(domain: Domain, data: Data, fill: ValuesOn = lambda _: np.zeros(
         with domain.ranks.together():
             pairs = zip(domain.owned, samples, strict=True)
             values = {e: check_scalar(part, "function", field, mesh.nodes(e)) for e, part in pairs}
+    if any(mesh.periodic):
+        shares = join([values[element] / grid.sharing(element) for element in domain.owned])
+        values = grid.split(grid.nodes.gather(grid.nodes.add(shares)))
     return FineFunction(domain, values.__getitem__)

@@ -35,6 +35,7 @@ def matrix(grid: Grid, solver: Solver) -> PETSc.Mat:
 
 def assembled_matrix(grid: Grid, solver: Solver) -> PETSc.Mat:
     """P as a sparse matrix. Each node's row comes from one element around it. Collective."""
+    grid = grid.opened
     fine, ranks, owned = home(grid), grid.ranks, grid.node_partition.owned
     numbers = join([grid.numbering.of(element) for element in grid.owned], np.int64)
     nodes, firsts = np.unique(numbers, return_index=True)
@@ -80,7 +81,7 @@ def own_part(vector: PETSc.Vec | ArrayLike, solver: Solver, ranks: Ranks) -> Flo
 
 def operator_of(form: ufl.BaseForm | PETSc.Mat, domain: Domain) -> FineOperator:
     """A bilinear form, or its matrix on the fine space, divided among the elements. Collective."""
-    grid = domain.grid
+    grid = domain.grid.opened
     if isinstance(form, PETSc.Mat):
         found, whole = home(grid), form
         sizes = (found.space.dof_dset.size, found.space.dim())

@@ -96,7 +96,8 @@ class TwoPoint:
     def _links_between_elements(self, axis: int) -> Links:
         """From each element's last layer of cells to the first layer of the next. Collective."""
         mesh, domain = self._mesh, self._domain
-        elements = [e for e in domain.owned if mesh.index[e][axis] + 1 < mesh.coarse[axis]]
+        count = mesh.coarse[axis] - (not mesh.periodic[axis])  # of the elements with a next one
+        elements = [element for element in domain.owned if mesh.index[element][axis] < count]
         neighbours = mesh.next_along(axis, np.array(elements, np.int64))
         firsts = Scatter(domain.partition, neighbours).gather(self._firsts.astype(float))
         theirs = []

@@ -18,6 +18,9 @@ def named_facets(mesh: CoarseMesh, names: Iterable[Side]) -> dict[str, Integers]
     known = {"all": everything, "on_boundary": everything} | mesh.sides | mesh.aliases
     found: dict[str, Integers] = {}
     for name in map(str, names):
+        axis = mesh.variables.get(name[:1]) if name[1:] in ("min", "max") else None
+        if axis is not None and any(mesh.periodic[axis : axis + 1]):
+            raise InputError(f"side '{name}' is periodic, so it takes no condition. Leave it out.")
         if name not in known:
             choices = ", ".join(side for side in known if side != "on_boundary")
             raise InputError(f"unknown side '{name}'. This domain has the sides {choices}.")

@@ -33,7 +33,8 @@ class Box:
     `fine` gives the fine cells along each axis, which need not be a multiple of `coarse`, and
     `size` the lengths. In their place, `edges` gives the coordinates of the fine grid's planes.
     What is left out comes from the space's `refinement`, the coefficient's grid, or a default.
-    A single number serves every axis, and an axis of one fine cell is dropped.
+    A single number serves every axis, and an axis of one fine cell is dropped. `periodic` names
+    the axes whose two sides are joined, such as "x,y", or is True for all.
     """
 
     coarse: Counts | None = None
@@ -41,6 +42,7 @@ class Box:
     fine: Counts | None = None
     edges: Sequence[ArrayLike] | None = None
     dimension: int | None = None
+    periodic: bool | str | Sequence[str] = False
 
 
 def coarse_counts(
@@ -55,6 +57,23 @@ def coarse_counts(
                 "Use fewer coarse elements or more fine cells."
             )
     return coarse
+
+
+def periodic_axes(box: Box, axes: Sequence[int]) -> tuple[bool, ...]:
+    """Whether each of the axes that `fine_edges` found is periodic. They are named as sides are."""
+    given = box.periodic
+    if given is None or isinstance(given, bool) or given == "all":
+        return (bool(given),) * len(axes)
+    known = {name: axis for axis, name in enumerate(AXES[: len(axes)])}
+    known |= {"z": len(axes) - 1} if axes[-1] == 2 else {}
+    names = given.replace(",", " ").split() if isinstance(given, str) else np.ravel(given).tolist()
+    chosen = {known.get(name) for name in names}
+    if None in chosen or len(chosen) < len(names):
+        raise InputError(
+            f"periodic cannot use {given!r}. Name different ones of the box's axes "
+            f"{', '.join(AXES[: len(axes)])}, with commas between them, or all."
+        )
+    return tuple(axis in chosen for axis in range(len(axes)))
 
 
 def fine_edges(

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from lod_hpc.errors import InputError
 from lod_hpc.geometry.cells import CUBES
 from lod_hpc.geometry.lattice import lattice_of
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.ordering import grid_order
 from lod_hpc.geometry.shape import TIE, Shape
 from lod_hpc.geometry.table import Rows, Table
-from lod_hpc.support.arrays import Floats, Integers, grid_indices, offsets_of, ranges
+from lod_hpc.support.arrays import Floats, Integers, grid_indices, join, offsets_of, ranges
 from lod_hpc.support.choices import AXES
 
 _LOW, _HIGH, _ALONG = range(3)  # where an entity lies in its element, along one axis
@@ -28,8 +29,18 @@ _LOW, _HIGH, _ALONG = range(3)  # where an entity lies in its element, along one
 class BoxMesh(CoarseMesh):
     """Element K spans the fine planes `cuts[axis][i]` to `[i + 1]`, with i = `index[K, axis]`."""
 
-    def __init__(self, edges: Sequence[Floats], coarse: Sequence[int], axes: Sequence[int]) -> None:
+    def __init__(
+        self,
+        edges: Sequence[Floats],
+        coarse: Sequence[int],
+        axes: Sequence[int],
+        periodic: Sequence[bool] = (),
+    ) -> None:
         self.edges, self.coarse, self.axes = list(edges), tuple(coarse), tuple(axes)
+        self.periodic = tuple(periodic) or (False,) * len(edges)
+        self._wraps, self._last = np.array(self.periodic), np.subtract(coarse, 1)
+        if (self._wraps & (self._last == 0)).any():  # an element would be its own neighbour
+            raise InputError("a periodic axis needs at least 2 coarse elements. Give it more.")
         self.fine = tuple(len(planes) - 1 for planes in edges)
         self.cuts = [np.arange(c + 1) * f // c for c, f in zip(coarse, self.fine, strict=True)]
         self._order = order = grid_order(coarse)
@@ -37,10 +48,12 @@ class BoxMesh(CoarseMesh):
         self._element_at.T.flat[order] = np.arange(len(order), dtype=order.dtype)
         self.index = index = Table(len(order), lambda rows: _unravel(order[rows], coarse))
 
-        cell, corners = CUBES[len(edges)], [count + 1 for count in coarse]
+        cell, corners = CUBES[len(edges)], np.add(coarse, ~self._wraps).tolist()
         planes = [along[cuts] for along, cuts in zip(edges, self.cuts, strict=True)]
         vertices = Table(prod(corners), lambda rows: _pick(planes, _unravel(rows, corners)))
-        cells = Table(len(order), lambda rows: _ravel(index[rows, None] + cell.corners, corners))
+        cells = Table(
+            len(order), lambda rows: _ravel((index[rows, None] + cell.corners) % corners, corners)
+        )
         # An axis has elements of at most two widths, and every combination of widths occurs.
         widths, labels = zip(
             *(np.unique(np.diff(cuts), return_inverse=True) for cuts in self.cuts), strict=True
@@ -57,10 +70,36 @@ class BoxMesh(CoarseMesh):
         # The remaining axes are called x and y. A z that remains answers to its old name too.
         if self.axes[-1] == 2:
             self.variables["z"] = self.dimension - 1
-        numbered = {str(tag): facets for tag, facets in enumerate(self.sides.values(), start=1)}
+        tags = (
+            tag for tag in range(1, 2 * self.dimension + 1) if not self.periodic[(tag - 1) // 2]
+        )
+        numbered = dict(zip(map(str, tags), self.sides.values(), strict=True))
         self.aliases = self.geometric_sides() | numbered  # as on Firedrake's boxes
         self._shapes: dict[tuple[bytes, ...], Shape] = {}
         self._shape_of: dict[int, Shape] = {}  # of the elements that this rank has looked at
+
+    @property
+    def opened(self) -> "BoxMesh":
+        return self._opened if any(self.periodic) else self
+
+    def with_elements(self, coarse: Sequence[int]) -> "BoxMesh":
+        """The same box with these numbers of elements, or the least that it can have."""
+        counts = np.maximum(coarse, 1 + self._wraps).tolist()
+        return BoxMesh(self.edges, counts, self.axes, self.periodic)
+
+    def unwrapped(self, members: Integers) -> Integers:
+        """The `index` of a patch's elements, counted on where the patch wraps around."""
+        index = self.index[members]
+        for along, count, wraps in zip(index.T, self.coarse, self.periodic, strict=True):
+            if wraps and (gaps := np.diff(present := np.unique(along)) > 1).any():
+                along[along <= present[gaps.argmax()]] += count
+        return index
+
+    def arranged(self, members: Integers) -> tuple[Integers, Floats]:
+        if not any(self.periodic):
+            return super().arranged(members)
+        order = np.lexsort((index := self.unwrapped(members)).T)
+        return members[order], index[order] * np.divide(self.fine, self.coarse)
 
     def shape(self, element: int) -> Shape:
         if element not in self._shape_of:
@@ -96,7 +135,7 @@ class BoxMesh(CoarseMesh):
 
     def next_along(self, axis: int, elements: Integers) -> Integers:
         """The neighbours of `elements` across their upper faces along `axis`."""
-        index = self.index[elements] + (np.arange(self.dimension) == axis)
+        index = (self.index[elements] + (np.arange(self.dimension) == axis)) % self.coarse
         return self._element_at[tuple(index.T)].astype(np.int64)
 
     def star(self, vertex: int) -> Integers:
@@ -107,9 +146,9 @@ class BoxMesh(CoarseMesh):
         first, widths = self._windows(self.index[elements], layers)
         sizes = widths.prod(axis=1)
         places, index = ranges(0 * sizes, sizes), []
-        for start, width in zip(first.T, widths.T, strict=True):
+        for start, width, count in zip(first.T, widths.T, self.coarse, strict=True):
             places, step = np.divmod(places, width.repeat(sizes))
-            index.append(start.repeat(sizes) + step)
+            index.append((start.repeat(sizes) + step) % count)
         entries = (np.ones(len(places), bool), self._element_at[tuple(index)], offsets_of(sizes))
         return csr_array(entries, (len(elements), self.size))
 
@@ -119,7 +158,8 @@ class BoxMesh(CoarseMesh):
     def node_counts(self) -> tuple[Integers, Integers]:
         cells = [np.diff(cuts) for cuts in self.cuts]
         inner = self._products([along - 1 for along in cells])
-        return self._products([np.append(n[0] + 1, n[1:]) for n in cells]) - inner, inner
+        pairs = zip(cells, self._new_planes, strict=True)
+        return self._products([along - 1 + new for along, new in pairs]) - inner, inner
 
     def geometric_sides(self) -> dict[str, Integers]:
         places = self._places[self.facet_entity]
@@ -127,6 +167,7 @@ class BoxMesh(CoarseMesh):
             name + end: np.flatnonzero(places[:, axis] == place)
             for name, axis in self.variables.items()
             for end, place in (("min", _LOW), ("max", _HIGH))
+            if not self.periodic[axis]
         }
 
     @cached_property
@@ -135,25 +176,27 @@ class BoxMesh(CoarseMesh):
 
     @cached_property
     def first_entities(self) -> Integers:
-        # The order never steps back along all axes at once. So an element's low entities have
-        # been met before, unless they are on the box's low sides.
-        return offsets_of(self._products([2 + (np.arange(count) == 0) for count in self.coarse]))
+        return offsets_of(self._products([1 + new for new in self._new_planes]))
 
     @cached_property
     def entities(self) -> Rows:
-        # For each set of low sides that an element may lie on, its new entities are counted off.
-        on_low, places = self.cell.corners[:, None] > 0, self._places
-        counted = np.empty((len(on_low), len(places)), np.int64)
-        is_new = (on_low | (places != _LOW)).all(axis=2)
-        counted[:, _ravel(places, [3] * self.dimension)] = is_new.cumsum(axis=1) - 1
+        # Along each axis an element is the first, one in the middle, or the last of a ring. For
+        # each such position, its new entities are counted off.
+        places, threes = self._places, [3] * self.dimension
+        position = grid_indices(threes)[:, None]
+        is_met = ((places == _LOW) & (position > 0)) | ((places == _HIGH) & (position == 2))
+        counted = np.empty((len(position), len(places)), np.int64)
+        counted[:, _ravel(places, threes)] = (~is_met.any(axis=2)).cumsum(axis=1) - 1
 
         def compute(elements: Integers) -> Integers:
             index = self.index[elements, None]
-            is_met = (places == _LOW) & (index > 0)
-            first, there = index - is_met, np.where(is_met, _HIGH, places)
+            is_before = (places == _LOW) & (index > 0)
+            closes = (places == _HIGH) & self._wraps & (index == self._last)
+            first = np.where(closes, 0, index - is_before)
+            there = np.select([is_before, closes], [_HIGH, _LOW], places)
             start = self.first_entities[self._element_at[tuple(first.T)].T]
-            sides = _ravel(first == 0, [2] * self.dimension)
-            return start + counted[sides, _ravel(there, [3] * self.dimension)]
+            position = 1 * (first > 0) + (self._wraps & (first == self._last))
+            return start + counted[_ravel(position, threes), _ravel(there, threes)]
 
         return Table(self.size, compute)
 
@@ -161,7 +204,10 @@ class BoxMesh(CoarseMesh):
     def valence(self) -> Rows:
         def compute(entities: Integers) -> Integers:
             index, places = self._find(entities)
-            return (1 + ((places == _HIGH) & (index + 1 < self.coarse))).prod(axis=1)
+            is_shared = np.where(
+                places == _HIGH, index < self._last, (places == _LOW) & self._wraps
+            )
+            return (1 + is_shared).prod(axis=1)
 
         return Table(self.first_entities[-1], compute)
 
@@ -180,7 +226,8 @@ class BoxMesh(CoarseMesh):
 
     @cached_property
     def centres(self) -> Rows:
-        return Table(self.size, lambda rows: self.vertices[self.cells[rows]].mean(axis=1))
+        whole = self.opened
+        return Table(self.size, lambda rows: whole.vertices[whole.cells[rows]].mean(axis=1))
 
     @cached_property
     def positions(self) -> Rows:
@@ -199,9 +246,11 @@ class BoxMesh(CoarseMesh):
     def _boundary_facets(self) -> tuple[Integers, Integers]:
         keys, count = [], len(self.cell.entities)
         for facet in self.cell.facets:
+            if self._wraps[self._places[facet] != _ALONG].any():
+                continue
             side = tuple((0, -1, slice(None))[place] for place in self._places[facet])
             keys.append(np.ravel(self._element_at[side]).astype(np.int64) * count + facet)
-        return np.divmod(np.sort(np.concatenate(keys)), count)
+        return np.divmod(np.sort(join(keys, np.int64)), count)
 
     def _find(self, entities: Integers) -> tuple[Integers, Integers]:
         """The index of each entity's first element, and the entity's place in that element."""
@@ -212,11 +261,27 @@ class BoxMesh(CoarseMesh):
     def _windows(self, index: Integers, layers: int) -> tuple[Integers, Integers]:
         """The first index of N^layers of the elements at `index`, and its widths."""
         first = np.maximum(index - layers, 0)
-        return first, np.minimum(index + layers + 1, self.coarse) - first
+        widths = np.minimum(index + layers + 1, self.coarse) - first
+        around = np.minimum(2 * layers + 1, self.coarse)
+        return np.where(self._wraps, index - layers, first), np.where(self._wraps, around, widths)
 
     def _products(self, factors: Sequence[Integers]) -> Integers:
         """For all elements, the product over the axes of `factors[axis][index]`."""
         return reduce(np.multiply.outer, factors[::-1]).ravel()[self._order]
+
+    @cached_property
+    def _opened(self) -> "BoxMesh":
+        return BoxMesh(self.edges, self.coarse, self.axes)
+
+    @cached_property
+    def _new_planes(self) -> list[Integers]:
+        """By axis and index, how many of its two planes an element is the first to meet.
+
+        The order never steps back along all axes at once. So the low plane has been met before,
+        except at the box's side, and so has the high one where it closes a ring.
+        """
+        steps = zip(map(np.arange, self.coarse), self.periodic, strict=True)
+        return [1 + (index == 0) - wraps * (index == index[-1]) for index, wraps in steps]
 
     @cached_property
     def _places(self) -> Integers:
@@ -229,8 +294,11 @@ class BoxMesh(CoarseMesh):
         """The ascending elements around each vertex, after a -1 for each that is outside."""
 
         def compute(vertices: Integers) -> Integers:
-            index = _unravel(vertices, np.add(self.coarse, 1))[:, None] - self.cell.corners
-            inside = index.clip(0, np.subtract(self.coarse, 1))
+            index = (
+                _unravel(vertices, np.add(self.coarse, ~self._wraps))[:, None] - self.cell.corners
+            )
+            index = np.where(self._wraps, index % self.coarse, index)
+            inside = index.clip(0, self._last)
             elements = self._element_at[tuple(inside.T)].T
             return np.sort(np.where((index == inside).all(axis=2), elements, -1), axis=1)
 

@@ -24,8 +24,12 @@ class CoarseMesh(ABC):
     Boundary facet f is entity `facet_entity[f]` of element `facet_element[f]`, which ascends.
     `sides` divides these facets among names, and `aliases` holds further names for sets of them.
 
+    Along an axis of a box that is `periodic`, the two sides are one, and no boundary.
+
     The topology here is found from the whole list of `cells`. A box knows its own by formulas.
     """
+
+    periodic: tuple[bool, ...] = ()
 
     def __init__(
         self, vertices: Rows, cells: Rows, lattices: Sequence[Lattice], lattice_index: Rows
@@ -62,6 +66,16 @@ class CoarseMesh(ABC):
             )
         return points
 
+    @property
+    def opened(self) -> "CoarseMesh":
+        """The same elements with periodic sides cut apart, so that each node has one place."""
+        return self
+
+    def arranged(self, members: Integers) -> tuple[Integers, Floats]:
+        """A patch's elements in an order that a shift keeps, and their `positions`."""
+        members = members[np.argsort(self.reading_place[members])]
+        return members, self.positions[members]
+
     def lattice(self, element: int) -> Lattice:
         """The element's fine nodes and cells."""
         return self.lattices[self.lattice_index[element]]
@@ -81,7 +95,7 @@ class CoarseMesh(ABC):
     def rim_offsets(self, element: int) -> Integers:
         """The place of each rim node among the nodes of its entity."""
         if (kind := self.kinds[element]) not in self._rim_offsets:
-            ranks = self.cells[element].argsort().argsort()
+            ranks = self.opened.cells[element].argsort().argsort()
             self._rim_offsets[kind] = self.lattice(element).rim_offsets(ranks)
         return self._rim_offsets[kind]
 

@@ -18,7 +18,7 @@ class Patch:
         self, mesh: CoarseMesh, members: Integers, fixed: Rows, free_rim: bool = False
     ) -> None:
         self.mesh = mesh
-        self.members = members[np.argsort(mesh.reading_place[members])]
+        self.members, self.positions = mesh.arranged(members)
         entities = mesh.entities[self.members, :-1]
         distinct, first, inverse, count = np.unique(entities.ravel(), True, True, True)
         free = ~fixed[distinct] & (free_rim | (count == mesh.valence[distinct]))
@@ -39,7 +39,7 @@ class Layout:
 
     def __init__(self, patch: Patch, inner: Integers | None = None) -> None:
         mesh, labels = patch.mesh, patch.labels
-        self._positions = mesh.positions[patch.members]
+        self._positions = patch.positions
         is_first = labels.ravel() == np.arange(labels.size)
         first = offsets_of(is_first * mesh.entity_sizes[mesh.entities[patch.members, :-1]].ravel())
         self.size = int(first[-1])

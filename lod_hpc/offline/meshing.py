@@ -12,7 +12,7 @@ from firedrake.mg.mesh import HierarchyBase
 from lod_hpc.errors import InputError
 from lod_hpc.fields.grid import GridField
 from lod_hpc.files.gmsh import read_gmsh
-from lod_hpc.geometry.box import Box, Counts, coarse_counts, fine_edges
+from lod_hpc.geometry.box import Box, Counts, coarse_counts, fine_edges, periodic_axes
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.cells import CELLS
 from lod_hpc.geometry.mesh import CoarseMesh
@@ -61,14 +61,16 @@ def box_mesh(
         raise InputError("refinement needs a number of coarse elements. Give the box one.")
     edges, axes, given = fine_edges(box, refinement, grid)
     fine = [len(planes) - 1 for planes in edges]
+    periodic = periodic_axes(box, axes)
     if box.coarse is None:
-        coarse = defaults.coarse_counts(edges, asked.degree, asked.method)
+        counts = defaults.coarse_counts(edges, asked.degree, asked.method)
+        coarse = tuple(max(n, 1 + wraps) for n, wraps in zip(counts, periodic, strict=True))
     else:
         coarse = coarse_counts(box, fine, axes, given)
     memory.check_sizes(
         prod(coarse), [f // c for f, c in zip(fine, coarse, strict=True)], ranks, True
     )
-    return BoxMesh(edges, coarse, axes)
+    return BoxMesh(edges, coarse, axes, periodic)
 
 
 def unstructured_mesh(

@@ -1,6 +1,7 @@
 """What is asked, and what is chosen: all that is known before the long work."""
 
 from dataclasses import dataclass, field
+from itertools import compress
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from lod_hpc.methods import REVISION, Method, method_named
 from lod_hpc.offline import defaults
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.choices import (
+    AXES,
     COARSE_SOLVES,
     METHODS,
     PATCH_SOLVERS,
@@ -170,6 +172,8 @@ class Plan:
         grids: dict[str, Any] = {"refinement": mesh.lattices[0].counts[0]}
         if isinstance(mesh, BoxMesh):
             grids = {"fine": list(mesh.fine), "coarse": list(mesh.coarse)}
+        if any(mesh.periodic):
+            grids["periodic"] = list(compress(AXES, mesh.periodic))
         return {
             "dimension": mesh.dimension,
             "axes": list(mesh.axis_names),

@@ -103,9 +103,11 @@ class CondensedAnswer(Answer):
             return self.nodal if domain.has_zeros else self
         nodal = self.nodal
         if is_hopeless or abs(nodal.energy - self.energy) > 1e-3 * nodal.energy:
+            is_weakly_held = bool(domain.terms) and not domain.boundary.sides
+            weak = ", with so weak a reaction or Robin side" * is_weakly_held
             warnings.warn(
-                f"at a contrast of {high / low:.1g}, round-off can change this solution. Ask for "
-                f"an estimate or a tolerance, which account for it. {_CURE}",
+                f"at a contrast of {high / low:.1g}{weak}, round-off can change this solution. "
+                f"Ask for an estimate or a tolerance, which account for it. {_CURE}",
                 LodWarning,
                 stacklevel=2,
             )

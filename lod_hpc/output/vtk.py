@@ -75,7 +75,7 @@ def _write_piece(path: Path, domain: Domain, snapshot: Snapshot) -> tuple[Arrays
 
     functions, errors, estimates, _ = snapshot
     mesh, owned, cell = domain.mesh, domain.owned, domain.mesh.cell
-    numbers = [domain.grid.numbering.of(element) for element in owned]
+    numbers = [domain.grid.opened.numbering.of(element) for element in owned]
     _, first, local = np.unique(np.concatenate(numbers), return_index=True, return_inverse=True)
     starts = offsets_of([len(part) for part in numbers])
     cells = np.concatenate(

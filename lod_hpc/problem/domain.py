@@ -1,7 +1,8 @@
 """What a space is built on: the grid, its boundary, V_H and the coefficient."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from lod_hpc.errors import InputError
 from lod_hpc.fields.tensors import diagonal, eigenvalue_range, lifted
 from lod_hpc.forms.operator import ElementOperator
 from lod_hpc.forms.quadrature import LocalSpace, Quadrature
-from lod_hpc.geometry.boundary import Boundary
+from lod_hpc.geometry.boundary import Boundary, closure
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.shape import Shape
 from lod_hpc.parallel.partition import Partition
@@ -20,6 +21,8 @@ from lod_hpc.problem.connectivity import Connectivity
 from lod_hpc.problem.grid import Grid, ValuesOn
 from lod_hpc.problem.mass_terms import NO_TERMS, MassTerms
 from lod_hpc.support.arrays import Flags, Floats, Integers, describe_point, join
+
+_STIFF_BIOT = 10  # H times an element's width, over A
 
 
 class Polynomials:
@@ -135,6 +138,20 @@ class Domain:
     def is_singular(self) -> bool:
         """Whether solutions are determined only up to a constant, as nothing holds them."""
         return not (self.boundary.sides or self.terms)
+
+    def with_stiff_sides_fixed(self) -> "Domain":
+        """For preconditioners: with the Robin facets fixed where H keeps u near G. Collective."""
+        mesh, stiff = self.mesh, []
+        for facet, transfer in self.terms.robin.items():
+            element = int(mesh.facet_element[facet])
+            width = np.ptp(mesh.shape(element).corners, axis=0).max()
+            if transfer.mean() * width > _STIFF_BIOT * diagonal(self.floored[element]).mean():
+                stiff.append(facet)
+        if not len(facets := self.ranks.concatenate(np.array(stiff, np.int64))):
+            return self
+        boundary = copy(self.boundary)
+        boundary.fixed = closure(mesh, np.append(np.flatnonzero(boundary.is_dirichlet), facets))
+        return replace(self, boundary=boundary)
 
     def fixed(self, element: int) -> Flags:
         """Which of the element's nodes lie on a Dirichlet side."""

@@ -73,7 +73,10 @@ def _cell_of(mesh: fd.MeshGeometry) -> Cell:
         )
     element = mesh.ufl_coordinate_element()
     if element.degree() != 1 or element.family() not in ("Lagrange", "Q"):
-        raise InputError("the mesh is curved or periodic. Use continuous coordinates of degree 1.")
+        raise InputError(
+            "the mesh is curved or periodic. Use continuous coordinates of degree 1, or a "
+            "Box(periodic=...)."
+        )
     if mesh.geometric_dimension != CELLS[name].dimension:
         raise InputError("the mesh is a surface or a curve. Use a flat mesh or a volume mesh.")
     return CELLS[name]

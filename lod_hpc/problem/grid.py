@@ -24,6 +24,15 @@ class Grid:
         self.mesh, self.partition = mesh, partition
         self.ranks, self.owned = partition.ranks, partition.owned
 
+    @property
+    def opened(self) -> "Grid":
+        """The grid with periodic sides cut apart, as Firedrake's fine mesh and pictures have it."""
+        return self._opened if any(self.mesh.periodic) else self
+
+    @cached_property
+    def _opened(self) -> "Grid":
+        return Grid(self.mesh.opened, self.partition)
+
     @cached_property
     def near(self) -> Integers:
         """The owned elements and their neighbours."""

@@ -121,6 +121,7 @@ _TRIED, _HOME = WeakKeyDictionary(), WeakKeyDictionary()
 
 def match(grid: Grid, mesh: fd.MeshGeometry) -> Match | None:
     """None unless `mesh` has the cells of the fine mesh. Collective."""
+    grid = grid.opened
     if not _has_the_same_kind(grid, mesh):
         return None
     tried = _TRIED.setdefault(grid, {})
@@ -134,6 +135,7 @@ def match(grid: Grid, mesh: fd.MeshGeometry) -> Match | None:
 
 def home(grid: Grid, mesh: fd.MeshGeometry | None = None) -> Match:
     """The match of the mesh on which results live: the first `mesh` given, or one made here."""
+    grid = grid.opened
     if grid not in _HOME:
         if (found := match(grid, fine_mesh(grid) if mesh is None else mesh)) is None:
             raise InputError(

@@ -8,6 +8,7 @@ import hashlib
 import math
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.offline.plan import Plan
 from lod_hpc.support.arrays import Floats
+from lod_hpc.support.choices import AXES
 
 Identity = dict[str, Any]
 _SUMS = 4
@@ -42,6 +44,7 @@ def identify(plan: Plan) -> Identity:
         **_parameters(plan),
         "mesh": cells,
         "coordinates": _sketch(enumerate(places)),
+        "periodic": ",".join(compress(AXES, mesh.periodic)) or None,
         "dirichlet_sides": fixed,
         "coefficient": domain.ranks.sum(own).tolist(),
         "slow_modes": masses and domain.ranks.sum(masses).tolist(),
@@ -59,6 +62,7 @@ def extensions(plan: Plan) -> list[str]:
         "polynomials": plan.domain.polynomials.is_reduced,
         "reaction": plan.domain.terms.has_reaction,
         "robin": bool(plan.domain.terms.sides),
+        "periodic": any(plan.domain.mesh.periodic),
     }
     return [name for name, is_present in present.items() if is_present]
 

@@ -18,6 +18,7 @@ def flatten_mesh(mesh: CoarseMesh) -> tuple[dict[str, Any], dict[str, np.ndarray
             "kind": "box",
             "coarse": list(mesh.coarse),
             "axes": list(mesh.axes),
+            **({"periodic": list(mesh.periodic)} if any(mesh.periodic) else {}),
         }
         return header, {f"edges_{axis}": edges for axis, edges in enumerate(mesh.edges)}
     assert isinstance(mesh, UnstructuredMesh)
@@ -39,7 +40,7 @@ def restore_mesh(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) ->
     """The inverse of `flatten_mesh`."""
     if header["kind"] == "box":
         edges = [arrays[f"edges_{axis}"] for axis in range(len(header["coarse"]))]
-        return BoxMesh(edges, header["coarse"], header["axes"])
+        return BoxMesh(edges, header["coarse"], header["axes"], header.get("periodic", ()))
     sides = {tag: arrays[f"side_{index}"] for index, tag in enumerate(header["sides"])}
     data = MeshData(
         vertices=arrays["vertices"],

@@ -8,7 +8,7 @@ from told import unless_told
 
 from lod_hpc import Box, MultiscaleSpace, solve_to_tolerance
 
-METHODS = ("splod", "plod", "adapted", "fine")
+METHODS = ("splod", "plod", "adapted", "fine", "splod", "lod", "adapted", "fine")
 
 
 def side_mass(judge, name):
@@ -96,7 +96,7 @@ class Case:
 
 @pytest.mark.parametrize("seed", seeds(16))
 def test_estimates_tolerances_and_flows_are_true(seed, tmp_path):
-    case, method = Case(seed), METHODS[seed % 4]
+    case, method = Case(seed), METHODS[seed % 8]
     view = list(views(case.random, case.size).values())[[0, 1, 3][seed % 3]]
     source, data = view.source * case.source, case.data(view)
     with unless_told("round-off"):
@@ -132,7 +132,7 @@ def on_any_ranks():
     random, found = np.random.default_rng(0), {}
     values = (1 + random.random((16, 16))) * (random.random((16, 16)) > 0.1)
     reaction = 50.0 * (random.random((16, 16)) > 0.7)
-    for method in METHODS[::2]:
+    for method in ("splod", "adapted", "fine"):
         space = MultiscaleSpace(Box(4), values, None, 1, 1, method, robin={"ymax": "1 + x"})
         for name, one in {"robin": space, "both": space.vary(reaction=reaction)}.items():
             solution = one.solve(one.confined(1), ambient="5 + x")
