@@ -99,7 +99,7 @@ def make_plan(
         """The plan with the elements that suit A, or with larger or smaller ones."""
         assert isinstance(mesh, BoxMesh)
         counts = defaults.coarse_counts(mesh.edges, asked.degree, asked.method, along, scale)
-        return plan if counts == mesh.coarse else plan_on(BoxMesh(mesh.edges, counts, mesh.axes))
+        return plan if counts == mesh.coarse else plan_on(mesh.with_elements(counts))
 
     return _fitting(plan if along is None else plan_at(1.0), plan_at)
 
