@@ -24,7 +24,7 @@ bootstrap() {
     printf '[global]\ncert = %s\n' $certificates >"$base/etc/pip.conf"
     [[ -z ${PIP_INDEX_URL-} ]] || echo "index-url = $PIP_INDEX_URL" >>"$base/etc/pip.conf"
     chown -R -h nobody: "$base"
-    install -o nobody "$(type -P micromamba)" "$base/bin"
+    install -o nobody -g nogroup "$(type -P micromamba)" "$base/bin"
 }
 
 # build OPTIONS...: without root, and with a cluster's variables in the way.

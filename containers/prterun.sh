@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Under ./run, the mpiexec of Open MPI 5 starts this in place of its launcher prterun, which exits
 # with status 0 when it loses a host, and often without a message. Only its log of states tells.
-prterun=$LOD_HPC_ENV/bin/prterun
+prterun=$LOD_HPC_PRTERUN
 [[ " $* " =~ \ --?(H|host|hostfile|machinefile)[\ =] ]] || exec "$prterun" "$@"
 
 # Not a pipe, which an ssh to the lost host would hold open.
