@@ -52,6 +52,7 @@ def coarse_system(plan: Plan, basis: Basis, upper: csr_array) -> CoarseSystem:
 
     def uncorrected_matrix() -> csr_array:
         stabilised = plan if plan.scheme.has_constants else replace(plan, method="splod")
+        stabilised = replace(stabilised, domain=plan.domain.with_stiff_sides_fixed())
         blocks = sum_starts(elements, make_starts(stabilised, elements, {}))
         return galerkin_matrix(Basis(plan, elements, blocks), holders, Profile())
 

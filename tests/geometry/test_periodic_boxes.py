@@ -65,6 +65,15 @@ def test_the_spectrum_and_the_decay_of_heat_are_those_of_a_torus():
     assert last.at((0.25, 0)) == pytest.approx(1 + np.exp(-0.01 * lowest), rel=1e-4)
 
 
+def test_the_conservative_flux_crosses_the_joined_sides():
+    space = MultiscaleSpace(Box(3, periodic=True), NOISE[:12, :12], None, 1, 1)
+    along_x, along_y = space.solve(wells={(0.04, 0.54): 1, (0.87, 0.54): -1}).face_fluxes()
+    expected = np.zeros((12, 12))
+    expected[6, [0, 10]] = 1, -1
+    assert np.diff(along_x) + np.diff(along_y, axis=0) == pytest.approx(expected, abs=1e-9)
+    assert along_x[:, 0] == pytest.approx(along_x[:, -1]) and along_x[:, 0].sum() < -0.5
+
+
 def test_forms_and_functions_live_on_the_box_that_is_cut_open():
     space = MultiscaleSpace(Box(3, periodic="x"), NOISE[:12, :12], None, 1, 1)
     u, v = fd.TrialFunction(space.function_space), fd.TestFunction(space.function_space)

@@ -109,6 +109,13 @@ def test_parts_that_zeros_separate_take_their_own_ambient_values(method):
     assert solution.estimate().error == 0
 
 
+def test_the_coarse_iteration_converges_with_a_large_robin_coefficient(monkeypatch):
+    monkeypatch.setattr("lod_hpc.offline.system.solves_directly", lambda *_: False)
+    space = MultiscaleSpace(Box(8), NOISE[:24, :24], None, 1, 1, "splod", robin=1e6)
+    space.solve(1)
+    assert 0 < space.statistics()["coarse_iterations"] < 80
+
+
 def test_a_robin_coefficient_beyond_round_off_is_warned_of():
     space = MultiscaleSpace(Box(2, fine=8), 1e-15, robin={"xmin": 1, "xmax": 1})
     with pytest.warns(LodWarning, match="make those sides Dirichlet"):

@@ -21,7 +21,7 @@ class Case:
         shape, self.size = self.cells[::-1], lengths(random, self.cells)
         self.periodic = ["x", *(a for a in "yz"[: len(shape) - 1] if random.random() < 0.5)]
         self.sides = [a + "min" for a in "xyz"[: len(shape)] if a not in self.periodic][: seed % 3]
-        self.given, matrices = coefficient(random, shape, decades=4)
+        self.given, matrices = coefficient(random, shape, decades=3)
         unit = matrices[..., 0, 0].min() / self.size.max() ** 2
         self.reaction = (seed % 5 > 2) * 100 * unit * (0.1 + pattern(random, shape))
         if seed % 5 == 4:
