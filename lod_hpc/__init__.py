@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lod_hpc.fine.answer import Estimate
     from lod_hpc.fine.function import FineFunction
     from lod_hpc.geometry.box import Box
+    from lod_hpc.geometry.well import Well
     from lod_hpc.output.writing import write
     from lod_hpc.solution import Solution
     from lod_hpc.space import MultiscaleSpace
@@ -41,6 +42,7 @@ __all__ = [
     "MultiscaleSpace",
     "Solution",
     "SolverError",
+    "Well",
     "eigenpairs",
     "heat",
     "paper_coefficient",
@@ -53,6 +55,7 @@ __all__ = [
 
 _WITHOUT_FIREDRAKE = {
     "Box": "geometry.box",
+    "Well": "geometry.well",
     "paper_coefficient": "fields.generators",
     "read_field": "files",
 }

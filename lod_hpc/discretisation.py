@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from lod_hpc.fine import zeros
 from lod_hpc.fine.answer import Answer, Problem, Solver
 from lod_hpc.fine.function import FineFunction
 from lod_hpc.fine.solver import FineSolver, fine_bytes
+from lod_hpc.flow.wells import WellSolver
 from lod_hpc.offline import memory
 from lod_hpc.offline.elements import Elements
 from lod_hpc.offline.model import CoarseModel
@@ -50,15 +51,15 @@ class Discretisation(ABC):
 
     def solve(self, problems: Sequence[Problem]) -> list[Answer]:
         """The answers to problems that share their conditions."""
-        solver = self.solver
+        solver = self._well_solver
         with self.profile.phase("online"):
-            return zeros.answers(self.plan.domain, solver, problems)
+            return solver.solve(problems)
 
     def solve_fine(self, problem: Problem) -> FineFunction:
         """The solution of the fine problem, to full accuracy."""
         with self.profile.phase("reference"):
             exact = replace(problem, tolerance=None)
-            (answer,) = zeros.answers(self.plan.domain, self.fine_solver, [exact])
+            (answer,) = self._with_wells(self.fine_solver).solve([exact])
         return FineFunction(self.plan.domain, answer.on, "reference")
 
     def build(self) -> CoarseModel | None:
@@ -72,6 +73,13 @@ class Discretisation(ABC):
     def successor(self, plan: Plan, reuse: float) -> "Discretisation":
         """That of a related plan, with the work that the two can share."""
         return discretise(plan, Profile(self.profile.shown))
+
+    @cached_property
+    def _well_solver(self) -> WellSolver:
+        return self._with_wells(self.solver)
+
+    def _with_wells(self, solver: Solver) -> WellSolver:
+        return WellSolver(self.plan.domain, partial(zeros.answers, self.plan.domain, solver))
 
 
 class Nodal(Discretisation):

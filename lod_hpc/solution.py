@@ -18,6 +18,7 @@ from lod_hpc.fine.function import Errors, FineFunction, interpolate
 from lod_hpc.flow import export
 from lod_hpc.flow.bound import ErrorBound, error_bound
 from lod_hpc.flow.flux import Flux
+from lod_hpc.flow.wells import refuse_derivatives
 from lod_hpc.gradients.block import Recording
 from lod_hpc.gradients.sensitivity import Quantity, sensitivity
 from lod_hpc.problem.data import Data
@@ -40,6 +41,7 @@ class Solution(FineFunction, Generic[Space]):
     Attributes:
         space: the space that it was solved in.
         cg_steps: the steps on the fine problem by which `improved` has changed it.
+        wells: for each `Well`, its `rate`, its `pressure` and its `inflow` by layer.
     """
 
     def __init__(self, space: Space, discretisation: Discretisation, answer: Answer) -> None:
@@ -47,7 +49,7 @@ class Solution(FineFunction, Generic[Space]):
         self._balance = balance_of(domain, answer, self.on)
         self.space, self.cg_steps, self._scale = space, answer.steps, self._balance.scale
         self._improvements: tuple[tuple[float, int], ...] = ()
-        self._answer, self._discretisation = answer, discretisation
+        self._answer, self._discretisation, self.wells = answer, discretisation, answer.wells
         self._profile = discretisation.profile
         self._reference: FineFunction | None = None
 
@@ -179,6 +181,7 @@ class Solution(FineFunction, Generic[Space]):
             quantity: "energy", a side's name or number for its `boundary_flux`, or a point for the
                 value there.
         """
+        refuse_derivatives(self._answer.problem)
         solve, plan = partial(self._likewise, self._discretisation), self._discretisation.plan
         with stop_annotating():
             return sensitivity(self, self._answer.problem, quantity, solve, plan.layout)

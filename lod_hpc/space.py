@@ -31,8 +31,10 @@ from lod_hpc.fine import prolongation, zeros
 from lod_hpc.fine.answer import Problem, Solver
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.operator import FineOperator
+from lod_hpc.flow.wells import refuse_derivatives
 from lod_hpc.forms.meshes import as_matrix
 from lod_hpc.geometry.box import Counts
+from lod_hpc.geometry.well import Well
 from lod_hpc.gradients.block import Recording, Solve
 from lod_hpc.gradients.inputs import Inputs, TapedOperator, other_inputs, source_inputs
 from lod_hpc.methods import REVISION
@@ -46,6 +48,7 @@ from lod_hpc.online.operators import Operators, check_moments
 from lod_hpc.parallel.folders import check_writable_by_all
 from lod_hpc.parallel.memory import INTERPRETER, Footprint
 from lod_hpc.parallel.ranks import ranks_of
+from lod_hpc.problem.bores import Bores
 from lod_hpc.problem.coefficient import sample_density
 from lod_hpc.problem.conditions import Conditions
 from lod_hpc.problem.data import Data
@@ -60,7 +63,7 @@ from lod_hpc.problem.sources import (
     polynomial_source,
 )
 from lod_hpc.problem.taping import warn_unrecorded
-from lod_hpc.problem.wells import Wells
+from lod_hpc.problem.wells import Wells, split_wells
 from lod_hpc.solution import Solution
 from lod_hpc.storage.resuming import as_recorded
 from lod_hpc.storage.spaces import load_space, save_space
@@ -300,7 +303,7 @@ class MultiscaleSpace:
             dirichlet: the values on the Dirichlet sides: one for all, a mapping by side, or
                 Firedrake's `DirichletBC` objects.
             neumann: A∇u·n on the other sides, likewise. Sides not named get zero.
-            wells: pairs of a point and the rate of a source in the fine cells there.
+            wells: `Well` objects, and pairs of a point and the rate of a source in the cells there.
             ambient: G on the Robin sides, in the forms of `dirichlet`. Sides not named get zero.
             correct_source: solve the patches for f as well, which makes a rough f as accurate as
                 a smooth one. By default this is done for arrays, files, forms and
@@ -339,12 +342,14 @@ class MultiscaleSpace:
                 "Use solve_to_tolerance."
             )
         with self._profile.phase("online"):
-            conditions, others = self._conditions(dirichlet, neumann, wells, ambient)
+            conditions, bores, others = self._conditions(dirichlet, neumann, wells, ambient)
             problems = []
             for data in sources:
                 source = self._source(data, projected_load)
                 corrected = source.is_rough if correct_source is None else correct_source
-                problems.append(Problem(source, conditions, corrected, projected_load, tolerance))
+                problems.append(
+                    Problem(source, conditions, corrected, projected_load, tolerance, bores)
+                )
         return self._solve(problems, others) if problems else []
 
     def solve_moments(self, moments: ArrayLike) -> Any:
@@ -375,8 +380,8 @@ class MultiscaleSpace:
         ambient: BoundaryData = None,
     ) -> FineFunction:
         """The plain Q1 solution on the fine mesh, which needs no offline stage."""
-        conditions, others = self._conditions(dirichlet, neumann, wells, ambient)
-        problem = Problem(self._source(source), conditions)
+        conditions, bores, others = self._conditions(dirichlet, neumann, wells, ambient)
+        problem = Problem(self._source(source), conditions, bores=bores)
         found = self._discretisation.solve_fine(problem)
         found.recording = self._recording(problem, others, Discretisation.solve_fine)
         return found
@@ -396,11 +401,14 @@ class MultiscaleSpace:
         Returns the source as it was read, which `solve` and `assemble` take in place of its data.
         """
         with self._profile.phase("check"):
-            conditions, _ = self._conditions(dirichlet, neumann, wells, ambient)
+            conditions, bores, _ = self._conditions(dirichlet, neumann, wells, ambient)
             read = self._source(source, projected_load)
             zeros.check_source(self._domain, read, projected_load)
-            if conditions.must_balance:
-                conditions.excess(*read.integrals())
+            if bores:
+                Bores(self._domain, bores)
+            if conditions.must_balance and all(well.pressure is None for well in bores):
+                rates = np.array([well.rate for well in bores], float) / self.comm.size
+                conditions.excess(*read.integrals() + np.array([rates.sum(), abs(rates).sum()]))
         return read
 
     def confined(self, source: SourceData) -> Source:
@@ -550,12 +558,13 @@ class MultiscaleSpace:
             source.taped = source_inputs(data, self._domain.grid, projected)
         return source
 
-    def _conditions(self, *given: Any) -> tuple[Conditions, Inputs]:
+    def _conditions(self, *given: Any) -> tuple[Conditions, tuple[Well, ...], Inputs]:
         """From the arguments `dirichlet`, `neumann`, `wells` and `ambient`."""
         given = tuple(list(one) if isinstance(one, Iterator) else one for one in given)
+        points, bores = split_wells(given[2])
         with stop_annotating():
-            conditions = Conditions(self._domain, *given)
-        return conditions, other_inputs("boundary data or a well", given)
+            conditions = Conditions(self._domain, *given[:2], points, given[3])
+        return conditions, bores, other_inputs("boundary data or a well", given)
 
     def _solve(
         self, problems: Sequence[Problem], others: Inputs
@@ -571,6 +580,7 @@ class MultiscaleSpace:
         inputs = self._taped.inputs() | others | (problem.source.taped or Inputs())
         if not (annotate_tape() and inputs):
             return None
+        refuse_derivatives(problem)
 
         def vary(**changes: Any) -> Discretisation:
             return self.vary(**changes)._discretisation  # noqa: SLF001

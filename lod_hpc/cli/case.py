@@ -48,12 +48,24 @@ def _convert(name: str, value: Any, kind: type, path: Path) -> Any:
     if name == "probe" and isinstance(value, list):  # [x, y], or a list of those or of texts
         points = [value] if value and isinstance(value[0], int | float) else value
         value = [",".join(map(str, one)) if isinstance(one, list) else one for one in points]
+    if name == "well":  # [[well]] has a table for each well with a bore
+        tables = [value] if isinstance(value, dict) and "radius" in value else value
+        if isinstance(tables, list):
+            value = [_well(one, path) if isinstance(one, dict) else one for one in tables]
     if isinstance(value, dict):
         value = [f"{key}={_text(name, entry, path)}" for key, entry in value.items()]
     items = [_text(name, item, path) for item in (value if isinstance(value, list) else [value])]
     if kind is list:
         return items or None
     return ("x" if name in _GRIDS else ",").join(items)
+
+
+def _well(table: Mapping[str, Any], path: Path) -> str:
+    """The text that --well takes."""
+    lists = {key: entry if isinstance(entry, list) else [entry] for key, entry in table.items()}
+    return ",".join(
+        f"{key}=" + ":".join(_text("well", x, path) for x in entry) for key, entry in lists.items()
+    )
 
 
 def _text(name: str, value: Any, path: Path) -> str:

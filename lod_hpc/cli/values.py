@@ -1,13 +1,18 @@
 """The text of flags, as numbers and mappings."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from dataclasses import fields
+from typing import Any, TypeVar
 
 from lod_hpc.errors import InputError
+from lod_hpc.geometry.well import Well
 
 Number = TypeVar("Number", int, float)
 FIELDS = ("density", "initial", "velocity")  # flags that take what --coefficient takes
+_NAMED = re.compile(r"[a-z]\s*=")
+_WELL = "X,Y[,Z]=RATE, or X,Y,radius=R with rate=Q or pressure=P, and perhaps skin=S and z=FROM:TO"
 
 
 def number(
@@ -47,16 +52,33 @@ def assignments(flag: str, texts: Sequence[str], form: str) -> list[tuple[str, s
     return pairs
 
 
-def wells(texts: Sequence[str]) -> list[tuple[list[float | None], float | None]]:
-    """The point and the rate of each well."""
-    form = "X,Y[,Z]=RATE"
-    return [
-        (
-            [number("well", x, float, form) for x in point.split(",")],
-            number("well", rate, float, form),
-        )
-        for point, rate in assignments("well", texts, form)
-    ]
+def wells(texts: Sequence[str]) -> list[Well | tuple[list[float | None], float | None]]:
+    """A `Well` for each text that names its entries, and otherwise a point and a rate."""
+    return [_bore(text) if _NAMED.search(text) else _point_well(text) for text in texts]
+
+
+def _point_well(text: str) -> tuple[list[float | None], float | None]:
+    ((point, rate),) = assignments("well", [text], _WELL)
+    return [number("well", x, float, _WELL) for x in point.split(",")], number(
+        "well", rate, float, _WELL
+    )
+
+
+def _bore(text: str) -> Well:
+    parts = text.split(",")
+    if len(parts) > 2 and "=" not in parts[0] + parts[1]:
+        parts[:2] = f"x={parts[0]}", f"y={parts[1]}"
+    pairs = assignments("well", parts, _WELL)
+    given: dict[str, Any] = {
+        name: [number("well", end, float, _WELL) for end in value.split(":")]
+        if name == "z"
+        else number("well", value, float, _WELL)
+        for name, value in pairs
+    }
+    known = {field.name for field in fields(Well)}
+    if len(given) < len(pairs) or not {"x", "y", "radius"} <= given.keys() <= known:
+        raise InputError(f"--well cannot use '{text}'. Give {_WELL}.")
+    return Well(**given)
 
 
 def points(flag: str, texts: Sequence[str]) -> list[list[float | None]]:

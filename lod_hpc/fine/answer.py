@@ -9,6 +9,8 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from lod_hpc.fine.operator import FineOperator
+from lod_hpc.geometry.well import Well
+from lod_hpc.problem.bores import WellResult
 from lod_hpc.problem.conditions import Conditions
 from lod_hpc.problem.grid import ValuesOn
 from lod_hpc.problem.sources import Source
@@ -43,6 +45,7 @@ class Problem:
     corrected: bool = False
     projected: bool = False
     tolerance: float | None = None  # the energy error at which the fine method may stop
+    bores: tuple[Well, ...] = ()  # whose rates the solvers must find and add to the conditions
 
 
 class Answer(ABC):
@@ -53,6 +56,7 @@ class Answer(ABC):
         energy: a(u, u).
         outflow: the net flow through each Dirichlet side.
         steps: the CG steps on the fine problem that it has had.
+        wells: the rates and pressures of the problem's bores.
     """
 
     problem: Problem
@@ -60,6 +64,7 @@ class Answer(ABC):
     energy: float
     outflow: Floats
     steps: int = 0
+    wells: tuple[WellResult, ...] = ()
 
     @abstractmethod
     def on(self, element: int) -> Floats:

@@ -47,6 +47,11 @@ class ErrorBound(float):
 
 def error_bound(flux: Flux) -> ErrorBound:
     """The bound for the solution whose `flux` this is. Collective."""
+    if flux.problem.bores:
+        raise InputError(
+            "the error has no bound with a Well, since the grid does not resolve its bore. Give a "
+            "point and a rate instead, which stand for a uniform source in one cell."
+        )
     terms = _Terms(flux)
     shares = np.sqrt(terms.mismatch) + terms.oscillation
     squares = [terms.mismatch.sum(), *(v @ v for v in (terms.oscillation, terms.lifts, shares))]

@@ -1,6 +1,7 @@
 """All data of a solve but the source: boundary values, and the loads of fluxes and wells."""
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from lod_hpc.geometry.boundary import divide, named_facets
 from lod_hpc.problem.data import Data, as_field
 from lod_hpc.problem.dirichlet import BoundaryData, DirichletData, by_side
 from lod_hpc.problem.domain import Domain
-from lod_hpc.problem.wells import Wells, well_rates
+from lod_hpc.problem.wells import Wells, split_wells, well_rates
 from lod_hpc.support.arrays import Floats, Integers, join
 
 # The share of the sources by which a pure Neumann problem may miss balance, as quadrature does.
@@ -64,14 +65,12 @@ class Conditions:
         totals = [0.0 - inflow[facets].sum() for facets in sides.values()]
         self.outflow = dict(zip(sides, domain.ranks.sum(totals) if named else totals, strict=True))
         self.well_rates: dict[int, Floats] = {}
-        for point, rate in wells.items() if isinstance(wells, Mapping) else wells or ():
-            for element, rates in well_rates(domain, point, rate).items():
-                self.well_rates[element] = self.well_rates.get(element, 0) + rates
-        for element, rates in self.well_rates.items():
-            space = domain.space(element)
-            self._load_of(self.loads, element)[:] += space.load(
-                (rates / space.cell_volumes)[space.cells]
-            )
+        self._base: Conditions | None = None
+        points, bores = split_wells(wells)
+        if bores:
+            raise InputError("this program cannot take a Well. Give a point and a rate instead.")
+        for point, rate in points:
+            self._add_rates(well_rates(domain, point, rate))
         self.ambient = {facet: values - self.level for facet, values in given.items()}
         self.ambient_loads: dict[int, Floats] = {}
         for facet, values in self.ambient.items():
@@ -80,6 +79,20 @@ class Conditions:
             self._add_flux(self.ambient_loads, facet, transfer * values)
         for element, load in self.ambient_loads.items():
             self._load_of(self.loads, element)[:] += load
+
+    @property
+    def without_bores(self) -> "Conditions":
+        """These as they were given."""
+        return self._base or self
+
+    def with_bores(self, rates: Mapping[int, Floats]) -> "Conditions":
+        """These with the `rates` that bores supply to each cell, in place of any earlier ones."""
+        other = copy(self.without_bores)
+        other._base = self.without_bores  # noqa: SLF001
+        other.loads = {element: load.copy() for element, load in other.loads.items()}
+        other.well_rates = dict(other.well_rates)
+        other._add_rates(rates)  # noqa: SLF001
+        return other
 
     def dirichlet_values(self) -> Iterator[tuple[int, Floats]]:
         """The data at the quadrature points of the owned Dirichlet facets. Collective."""
@@ -145,6 +158,14 @@ class Conditions:
             pairs = zip(samples, points, strict=True)
             checked = [check_scalar(values, name, field, at) for values, at in pairs]
         return zip(own, checked, strict=True)
+
+    def _add_rates(self, rates: Mapping[int, Floats]) -> None:
+        for element, own in rates.items():
+            space = self._domain.space(element)
+            self.well_rates[element] = self.well_rates.get(element, 0) + own
+            self._load_of(self.loads, element)[:] += space.load(
+                (own / space.cell_volumes)[space.cells]
+            )
 
     def _add_flux(self, loads: dict[int, Floats], facet: int, flux: Floats) -> float:
         """Add the load of an inflow that is given at a facet's points, and return its total."""

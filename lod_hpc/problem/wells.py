@@ -6,13 +6,40 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from lod_hpc.errors import InputError, LodWarning
+from lod_hpc.geometry.well import Well
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import Grid
 from lod_hpc.support.arrays import Flags, Floats, describe_point
 
 Point = float | Sequence[float]
-Wells = Mapping[Point, float] | Iterable[tuple[Point, float]]
+Wells = Mapping[Point, float] | Iterable[tuple[Point, float] | Well] | Well
 _ON_A_FACE = 1e-6  # a distance, in widths of a fine cell
+
+
+def split_wells(wells: Wells | None) -> tuple[list[tuple[Point, float]], tuple[Well, ...]]:
+    """The points with their rates, and the wells that have a bore."""
+    every = list(
+        wells.items()
+        if isinstance(wells, Mapping)
+        else [wells]
+        if isinstance(wells, Well)
+        else wells or ()
+    )
+    points = [one for one in every if not isinstance(one, Well)]
+    return points, tuple(one for one in every if isinstance(one, Well))
+
+
+def open_cells(domain: Domain, point: Point) -> dict[int, Flags]:
+    """The cells at a point that can take a rate, for the owned elements with any. Collective."""
+    found, floating = {}, domain.floating
+    for element, cells in _cells_at(domain.grid, point).items():
+        if domain.has_zeros:
+            cells &= domain.live(element)
+        if element in floating:
+            cells &= ~floating[element][domain.mesh.lattice(element).cells].any(axis=1)
+        if cells.any():
+            found[element] = cells
+    return found
 
 
 def well_rates(domain: Domain, point: Point, rate: float) -> dict[int, Floats]:
@@ -21,19 +48,11 @@ def well_rates(domain: Domain, point: Point, rate: float) -> dict[int, Floats]:
     A point on a face, an edge or a node lies in several cells. Those that conduct share the rate
     equally, so that the result does not depend on the order or the direction of the axes.
     """
-    place, floating = describe_point(np.ravel(point)), domain.floating
+    place = describe_point(np.ravel(point))
     if not np.isfinite(rate):
         raise InputError(f"the well at {place} has the rate {rate}. Give a finite rate.")
-    shares, count = {}, 0
-    for element, cells in _cells_at(domain.grid, point).items():
-        if domain.has_zeros:
-            cells &= domain.live(element)
-        if element in floating:
-            cells &= ~floating[element][domain.mesh.lattice(element).cells].any(axis=1)
-        if cells.any():
-            shares[element] = cells
-            count += cells.sum()
-    count = domain.ranks.sum(count)
+    shares = open_cells(domain, point)
+    count = domain.ranks.sum(sum(cells.sum() for cells in shares.values()))
     if not rate:
         return {}
     if not count:
