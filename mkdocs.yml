@@ -31,6 +31,8 @@ nav:
       - fine.md
       - reaction.md
       - periodic.md
+      - wells.md
+      - flow.md
       - upscaling.md
       - eigenvalues.md
       - heat.md
@@ -43,6 +45,7 @@ nav:
       - method.md
       - contrast.md
       - paper.md
+      - baselines.md
       - performance.md
       - scaling.md
       - architecture.md

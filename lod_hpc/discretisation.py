@@ -79,7 +79,8 @@ class Discretisation(ABC):
         return self._with_wells(self.solver)
 
     def _with_wells(self, solver: Solver) -> WellSolver:
-        return WellSolver(self.plan.domain, partial(zeros.answers, self.plan.domain, solver))
+        domain = self.plan.domain
+        return WellSolver(domain, partial(zeros.answers, domain, solver), self.profile.counts)
 
 
 class Nodal(Discretisation):

@@ -29,8 +29,8 @@ _MOST_ROUNDS, _BATCH = 12, 8
 class WellSolver:
     """Solves problems with bores by `solve`, and keeps the responses of the last wells."""
 
-    def __init__(self, domain: Domain, solve: Solve) -> None:
-        self._domain, self._solve = domain, solve
+    def __init__(self, domain: Domain, solve: Solve, counts: dict[str, int]) -> None:
+        self._domain, self._solve, self._counts = domain, solve, counts
         self._last: dict[tuple[Well, ...], _Responses] = {}
 
     def solve(self, problems: Sequence[Problem]) -> list[Answer]:
@@ -38,8 +38,12 @@ class WellSolver:
         if not (wells := problems[0].bores):
             return self._solve(problems)
         if (key := placement(wells)) not in self._last:
-            self._last = {key: _Responses(self._domain, Bores(self._domain, wells), self._solve)}
+            self._last = {key: _Responses(self._domain, Bores(self._domain, wells), self._counted)}
         return [self._last[key].answer(problem) for problem in problems]
+
+    def _counted(self, problems: Sequence[Problem]) -> list[Answer]:
+        self._counts["well_solves"] += len(problems)
+        return self._solve(problems)
 
 
 def refuse_derivatives(problem: Problem) -> None:

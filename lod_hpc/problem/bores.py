@@ -155,7 +155,11 @@ class Bores:
             permeabilities[cells] = np.sqrt(np.linalg.det(tensors).clip(0))
             load = space.load((permeabilities / space.cell_volumes)[space.cells])
             (nodes,) = np.nonzero(load)
-            places = (mesh.origin(element) - point + space.shape.nodes)[:, :2]
+            shift, lengths = mesh.origin(element) - point, np.ptp(mesh.bounds, axis=0)
+            if any(mesh.periodic):  # the cells may lie across the seam
+                turns = np.round((shift + space.shape.centres[cells[0]]) / lengths)
+                shift -= turns * lengths * mesh.periodic
+            places = (shift + space.shape.nodes)[:, :2]
             corners = places[mesh.lattice(element).cells[cells[0]]]
             piece = _Piece(number, element, cells, permeabilities[cells], nodes, load[nodes])
             own.append((piece, tensors, places[nodes], (corners[1:3] - corners[0]).T))
