@@ -42,7 +42,9 @@ def cost() -> None:
     """Beside the two-point scheme of `upscale`, solved to the same accuracy."""
     table = Table("flow_cost")
     for shape in [(768, 768), (64, 64, 64)]:
-        space = MultiscaleSpace(Box(), log_normal(shape, 2, 1), method="fine", dirichlet_sides=SIDES)
+        space = MultiscaleSpace(
+            Box(), log_normal(shape, 2, 1), method="fine", dirichlet_sides=SIDES
+        )
         solution = space.solve(dirichlet={"ymin": 1}, tolerance=1e-2)
         seconds = {}
         for name, work in {

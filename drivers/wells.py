@@ -17,7 +17,9 @@ from lod_hpc import Box, MultiscaleSpace, Well, read_field
 CORNERS = [(x, y) for x in (10, 1190) for y in (5, 2195)]
 
 
-def five_spot(random: np.random.Generator, injector: tuple[float, float] = (610, 1105)) -> list[Well]:
+def five_spot(
+    random: np.random.Generator, injector: tuple[float, float] = (610, 1105)
+) -> list[Well]:
     """In feet and psi, with random controls."""
     producers = [Well(x, y, radius=0.3, pressure=random.uniform(3800, 4200)) for x, y in CORNERS]
     return [Well(*injector, radius=0.3, rate=random.uniform(1e6, 2e6)), *producers]
@@ -27,7 +29,7 @@ def stages(patterns: int, positions: int) -> Iterator[tuple[str, list[list[Well]
     """The sets of wells to solve for."""
     random = np.random.default_rng(0)
     yield "first pattern", [five_spot(random)]
-    yield "next 5 patterns", [five_spot(random) for _ in range(5)]
+    yield "next 2 patterns", [five_spot(random) for _ in range(2)]
     yield f"next {patterns} patterns", [five_spot(random) for _ in range(patterns)]
     places = random.uniform((100, 100), (1100, 2100), (positions, 2))
     yield f"{positions} new injectors", [five_spot(random, tuple(at)) for at in places]

@@ -1,7 +1,7 @@
 """What every method offers, multiscale or fine: a solver, and its answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -77,6 +77,9 @@ class Answer(ABC):
     @abstractmethod
     def improved(self, tolerance: float, most_steps: int) -> "Answer":
         """After as many further steps as bring it below `tolerance`. Collective."""
+
+
+Solve = Callable[[Sequence[Problem]], list[Answer]]
 
 
 class Solver(Protocol):

@@ -5,14 +5,15 @@ p = ū + R q. That small system is solved in a subspace of changes, which grows 
 Each direction costs one solve for its response G δq, and serves all later controls.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
 
 from lod_hpc.errors import InputError, SolverError
-from lod_hpc.fine.answer import Answer, Estimate, Problem
+from lod_hpc.fine.answer import Answer, Estimate, Problem, Solve
+from lod_hpc.flow.patterns import Pattern, Superposed
 from lod_hpc.geometry.well import Well
 from lod_hpc.problem.bores import Bores, WellResult, placement
 from lod_hpc.problem.conditions import Conditions
@@ -20,10 +21,10 @@ from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.sources import Source
 from lod_hpc.support.arrays import Floats
 
-Solve = Callable[[Sequence[Problem]], list[Answer]]
 # By how much the bores' pressures may be missed, relative to the drawdown.
 _EXACT, _MANY_LAYERS, _FEW = 1e-9, 1e-5, 48
 _MOST_ROUNDS, _BATCH = 12, 8
+_BEFORE_PATTERNS = 2  # solves, after which more are likely and one pattern for each well pays
 
 
 class WellSolver:
@@ -89,7 +90,8 @@ class _Responses:
         self._splits /= self._splits.sum(axis=1, keepdims=True)
         self._changes = self._responses = np.empty((len(bores.owners), 0))
         self._accuracy = _EXACT if len(bores.owners) <= _FEW else _MANY_LAYERS
-        self._patterns: list[_Pattern] = []
+        self._patterns: list[Pattern] = []
+        self._repeats = 0
 
     def answer(self, problem: Problem) -> Answer:
         domain, wells, conditions = self._domain, problem.bores, problem.conditions.without_bores
@@ -99,9 +101,15 @@ class _Responses:
             totals[held[0]] = -totals.sum() - domain.ranks.sum(sum(load.sum() for load in loads))
         rates, given = totals @ self._splits, conditions.dirichlet.by_side
         has_data = domain.terms or given is None or given.any() or any(a.any() for a in loads)
-        if domain.ranks.max(bool(has_data)):
-            return self.settle(self._with_rates(problem, rates), rates)
-        return self._from_patterns(problem, rates)
+        # Rates that do not cancel in a closed reservoir go to the solver, which refuses them.
+        has_data = has_data or (
+            domain.is_singular and abs(totals.sum()) > 1e-12 * abs(totals).max()
+        )
+        if not domain.ranks.max(bool(has_data)) and len(wells) > domain.is_singular:
+            self._repeats += 1
+            if self._repeats > _BEFORE_PATTERNS:
+                return self._superposed(problem)
+        return self.settle(self._with_rates(problem, rates), rates)
 
     def settle(
         self, answer: Answer, rates: Floats, improvement: tuple[float, int] | None = None
@@ -122,32 +130,38 @@ class _Responses:
             "the wells' rates do not converge. Use --method fine, or lower the contrast."
         )
 
-    def _from_patterns(self, problem: Problem, rates: Floats) -> Answer:
-        """With no other data, the wells' totals decide the solution, and solutions superpose."""
-        bores, wells, datum = self._bores, problem.bores, problem.conditions.dirichlet.offset
-        if self._patterns:
-            totals = bores.members @ np.transpose([one.rates for one in self._patterns])
-            known = [
-                np.transpose([getattr(p, n) for p in self._patterns]) for n in ("rates", "means")
-            ]
-            weights = _combination(totals, bores.members @ rates)
-            if weights is not None:
-                start, means = known[0] @ weights, known[1] @ weights + datum
-                change, _ = self._change(wells, means, start)
-                weights = _combination(totals, bores.members @ (start + change))
-            if weights is not None:
-                rates, means = known[0] @ weights, known[1] @ weights + datum
-                _, pressures, level = self._misfit(wells, means, rates)
-                fixed = _Superposed(
-                    self._domain, self._rated(problem, rates), self._patterns, weights, self._solve
-                )
-                return WellAnswer(self, fixed, rates, level, bores.results(rates, pressures))
-        found = self.settle(self._with_rates(problem, rates), rates)
-        if found.rates.any() and problem.tolerance is None and len(self._patterns) < len(wells):
-            self._patterns.append(
-                _Pattern(found.fixed, found.rates, bores.means(found.fixed.on) - datum)
+    def _superposed(self, problem: Problem) -> Answer:
+        """With no other data, a solution is a combination of those for unit rates of the wells."""
+        wells, datum = problem.bores, problem.conditions.dirichlet.offset
+        units = np.eye(len(wells))
+        units = units[1:] - units[0] if self._domain.is_singular else units
+        for totals in units[len(self._patterns) :]:
+            unit = tuple(
+                replace(w, rate=q, pressure=None) for w, q in zip(wells, totals, strict=True)
             )
-        return found
+            rates, exact = (
+                totals @ self._splits,
+                Problem(problem.source, Conditions(self._domain), bores=unit),
+            )
+            self._patterns.append(
+                Pattern(found := self.settle(self._with_rates(exact, rates), rates), found.rates)
+            )
+        is_held = np.array([well.rate is None for well in wells])
+        given = [
+            well.pressure - datum if well.pressure is not None else well.rate for well in wells
+        ]
+        pressures = np.transpose([pattern.pressures for pattern in self._patterns])
+        matrix = np.where(is_held[:, None], pressures, units.T)
+        if self._domain.is_singular:  # the level, or else the first rate's excess, which is zero
+            matrix = np.column_stack([matrix, is_held if is_held.any() else np.eye(len(wells))[0]])
+        weights, level = np.split(np.linalg.solve(matrix, np.array(given, float)), [len(units)])
+        shift = float(level.sum() * is_held.any())
+        rates = weights @ [pattern.rates for pattern in self._patterns]
+        fixed = Superposed(
+            self._domain, self._rated(problem, rates), self._patterns, weights, self._solve
+        )
+        results = self._bores.results(rates, pressures @ weights + datum + shift)
+        return WellAnswer(self, fixed, rates, shift, results)
 
     def _rated(self, problem: Problem, rates: Floats) -> Problem:
         return replace(
@@ -225,69 +239,3 @@ class _Responses:
     def _size(self, means: Floats, rates: Floats) -> float:
         """That of the drawdowns, or of what round-off in the pressures leaves of them."""
         return float(np.linalg.norm(rates / self._roots)) + 1e-4 * self._norm(means)
-
-
-def _combination(columns: Floats, wanted: Floats) -> Floats | None:
-    """The weights with which `columns` give `wanted`, if there are any that lose few digits."""
-    sizes = np.linalg.norm(columns, axis=0)
-    weights = np.linalg.lstsq(columns / sizes, wanted, 1e-2)[0] / sizes
-    is_met = np.linalg.norm(columns @ weights - wanted) <= 1e-11 * np.linalg.norm(wanted)
-    return weights if is_met else None
-
-
-class _Pattern:
-    """A solution that only wells drive, with its `rates`, and its `means` less the datum."""
-
-    def __init__(self, answer: Answer, rates: Floats, means: Floats) -> None:
-        self.answer, self.rates, self.means = answer, rates, means
-        self.products: Floats | None = None  # a(u, v) with itself and the earlier patterns
-        self._values: dict[int, Floats] = {}
-
-    def on(self, element: int) -> Floats:
-        """The nodal values less the datum."""
-        if element not in self._values:
-            datum = self.answer.problem.conditions.dirichlet.offset
-            self._values[element] = self.answer.on(element) - datum
-        return self._values[element]
-
-
-class _Superposed(Answer):
-    """A combination of patterns. It is solved for in earnest only if its error is asked for."""
-
-    def __init__(
-        self,
-        domain: Domain,
-        problem: Problem,
-        patterns: Sequence[_Pattern],
-        weights: Floats,
-        solve: Solve,
-    ) -> None:
-        self.problem, self._solve, self._solved = problem, solve, list[Answer]()
-        self._terms = list(zip(weights.tolist(), patterns, strict=True))
-        self.coefficients = weights @ [one.answer.coefficients for one in patterns]
-        self.outflow = weights @ [one.answer.outflow for one in patterns]
-        products = np.zeros((len(patterns), len(patterns)))
-        for index, pattern in enumerate(patterns):
-            if pattern.products is None:
-                sums = np.zeros(index + 1)
-                with domain.ranks.together():
-                    for element in domain.owned:
-                        forces = domain.forces(element, pattern.on(element))
-                        sums += [other.on(element) @ forces for other in patterns[: index + 1]]
-                pattern.products = domain.ranks.sum(sums)
-            products[index, : index + 1] = products[: index + 1, index] = pattern.products
-        self.energy = float(weights @ products @ weights)
-
-    def on(self, element: int) -> Floats:
-        datum = self.problem.conditions.dirichlet.offset
-        return np.sum([weight * one.on(element) for weight, one in self._terms], axis=0) + datum
-
-    def estimate(self) -> Estimate:
-        return self._whole().estimate()
-
-    def improved(self, tolerance: float, most_steps: int) -> Answer:
-        return self._whole().improved(tolerance, most_steps)
-
-    def _whole(self) -> Answer:
-        self._solved = self._solved or self._solve([self.problem])
-        return self._solved[0]

@@ -107,6 +107,11 @@ def test_pressures_anchor_a_closed_reservoir_and_new_controls_superpose(shape):
     for _ in range(8):
         wells = five_spot(random.uniform(50, 90), 4000 + random.uniform(-9, 9, 4))
         solution = space.solve(wells=wells)
+    counts = space.profile.counts["well_solves"]
+    assert space.solve(wells=wells[:1] + five_spot(1, [1, 2, 3, 4])[1:]).wells[
+        4
+    ].pressure == pytest.approx(4)
+    assert space.profile.counts["well_solves"] == counts
     direct, exact = space.vary().solve(wells=wells), fine.solve(wells=wells)
     assert solution.errors(direct).energy < 1e-7 and solution.energy == pytest.approx(direct.energy)
     assert solution.errors().l2 == pytest.approx(solution.errors(exact).l2, abs=1e-10)
@@ -123,6 +128,19 @@ def test_pressures_anchor_a_closed_reservoir_and_new_controls_superpose(shape):
     flows = solution.face_fluxes()
     net = sum(np.diff(a, axis=-1 - axis) for axis, a in enumerate(flows))
     assert net[..., 0, 0].sum() + net[..., 1, 1].sum() == pytest.approx(rates[1])
+
+
+@pytest.mark.parametrize("sides", ["xmin", ()])
+def test_new_rates_superpose(sides):
+    space = MultiscaleSpace(Box(), 1e-13 * rough((9, 9)), method="fine", dirichlet_sides=sides)
+    data = {"dirichlet": 3e7} if sides else {}
+    for rate in (1e-7, 2e-7, -5e-7):
+        data["wells"] = [Well(x, 0.5, radius=1e-3, rate=q) for x, q in [(0.2, rate), (0.8, -rate)]]
+        solution = space.solve(**data)
+    direct = space.vary().solve(**data)
+    assert solution.errors(direct).l2 < 1e-9
+    assert solution.wells[1].pressure == pytest.approx(direct.wells[1].pressure, rel=1e-9)
+    assert solution.boundary_flux == pytest.approx(direct.boundary_flux, abs=1e-15)
 
 
 def test_the_flag_and_a_case_file_take_the_same(command, tmp_path):
