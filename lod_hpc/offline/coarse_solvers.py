@@ -52,6 +52,7 @@ class Sizes:
         width = max(
             2 * self.plan.layers + 2 * self.plan.scheme.wide_functions(count) / (count or 1), 1
         )
+        width *= 1 + any(mesh.periodic)  # a ring is cut twice
         parts, entries, work, flops = np.ones(len(sides)), 0.0, 0.0, 0.0
         while True:
             inner = (sides - (parts - 1) * width) / parts

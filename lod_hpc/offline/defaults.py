@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 CONTRAST_THRESHOLD = 100.0
 COEFFICIENT = "A1"
 _INNER_NODES_PER_MOMENT = 3
+_FEW_ELEMENTS = 64  # in 3D, on which a second layer is affordable
 
 
 def named_dimension(box: Box) -> int | None:
@@ -44,20 +45,21 @@ def method(mesh: CoarseMesh, contrast: float) -> str:
 
 def polynomials(dimension: int) -> str:
     """In 3D, total degree has half the unknowns at the same accuracy."""
-    return "coordinate"
+    return "total" if dimension == 3 else "coordinate"
 
 
 def coarse_counts(
     edges: Sequence[Floats],
     degree: int | None,
     method: str,
+    kind: str,
     along: Floats | None = None,
     scale: float = 1.0,
 ) -> tuple[int, ...]:
     """Elements large enough to keep the coarse system small, and not much stretched.
 
     Stretching is judged with the typical conductivity `along` each axis, if that is given.
-    `scale` multiplies the elements' edges.
+    `scale` multiplies the elements' edges. `kind` is that of the polynomials.
     """
     fine = np.array([len(planes) - 1 for planes in edges])
     widths = np.array([np.ptp(planes) for planes in edges]) / fine
@@ -65,6 +67,10 @@ def coarse_counts(
     if method == "fine" and len(fine) == 3:  # where elements only batch the cells
         typical = min(max(_mean(fine) / 4, 8), 16)
     least, unequal = (1 if degree is None else degree) + 3, 0.4
+    is_large = len(fine) == 3 and fine.prod() > _FEW_ELEMENTS * typical**3
+    if is_large and kind == "total" and least <= 4 and method != "fine":
+        # With so few moments, a patch's time is its factorisation, and smaller elements pay.
+        typical, unequal = 5.8, 0.1
     stretch = (_mean(widths) / widths) ** 0.5
     if along is not None:
         stretch = (stretch * (along / _mean(along)) ** 0.25).clip(0.5, 2)
@@ -80,22 +86,26 @@ def refinement(cell: Cell, degree: int | None) -> int:
     return max(8, 1 << (least - 1).bit_length())
 
 
-def degree(mesh: CoarseMesh, method: "Method", contrast: float, thiele: float = 0.0) -> int:
+def degree(
+    mesh: CoarseMesh, method: "Method", kind: str, contrast: float, thiele: float = 0.0
+) -> int:
     """A higher degree pays only where elements have nodes to spare, for their modes too.
 
     Where the reaction dominates on an element, as its `thiele` modulus H √(c/A) tells, the error is
     that of Π_H f. It has one order less, so there the degree is raised sooner.
     """
     cells, enough = mesh.fewest_cells, 8 if thiele > 5 and mesh.dimension < 3 else 16
+    if is_total := kind == "total" and mesh.dimension == 3 and not mesh.cell.is_simplex:
+        enough = 7  # total degree 2 has 10 moments, where coordinate degree 1 has 8
     chosen = max(min(2 if cells >= enough else 1, cells - mesh.cell.least_refinement(0)), 0)
     inner = min(lattice.size - lattice.rim for lattice in mesh.lattices)
-    is_crowded = inner < _INNER_NODES_PER_MOMENT * len(mesh.cell.exponents(chosen))
+    is_crowded = inner < _INNER_NODES_PER_MOMENT * len(mesh.cell.exponents(chosen, is_total))
     return max(chosen - (is_crowded and method.is_adapted and contrast > 4), 0)
 
 
 def oversampling(mesh: CoarseMesh) -> int:
     """Errors of some 1e-3 in 1D and 2D. In 3D a second layer costs twenty times the first."""
-    return 3 if mesh.dimension < 3 else 2 if mesh.size <= 64 else 1
+    return 3 if mesh.dimension < 3 else 2 if mesh.size <= _FEW_ELEMENTS else 1
 
 
 def _mean(values: np.ndarray) -> float:

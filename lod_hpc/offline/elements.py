@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.blas import dsymv
 
 from lod_hpc.correctors.element import Element, MemoryBudget, dissection_of, interior_bytes
 from lod_hpc.correctors.slow_modes import add_slow_modes
@@ -75,7 +76,11 @@ class Elements(dict[int, Element]):
         """S_K times each element's part of a local state."""
         result = np.empty_like(states)
         for number, span in zip(self.owned, self.spans, strict=True):
-            result[span] = self[number].energy @ states[span]
+            energy, state = self[number].energy, states[span]
+            if state.shape[1:] == (1,):  # then memory is the limit, and dsymv reads half as much
+                result[span, 0] = dsymv(1.0, energy.T, state[:, 0])
+            else:
+                result[span] = energy @ state
         return result
 
     @cached_property

@@ -63,7 +63,9 @@ def box_mesh(
     fine = [len(planes) - 1 for planes in edges]
     periodic = periodic_axes(box, axes)
     if box.coarse is None:
-        counts = defaults.coarse_counts(edges, asked.degree, asked.method)
+        counts = defaults.coarse_counts(
+            edges, asked.degree, asked.method, asked.polynomials_in(len(edges))
+        )
         coarse = tuple(max(n, 1 + wraps) for n, wraps in zip(counts, periodic, strict=True))
     else:
         coarse = coarse_counts(box, fine, axes, given)

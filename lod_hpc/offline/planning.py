@@ -65,6 +65,7 @@ def make_plan(
     else:
         mesh = meshing.unstructured_mesh(given, refinement, asked.degree, ranks)
         coefficient = read_data(coefficient, "coefficient", ranks, mesh.dimension)
+    kind = asked.polynomials_in(mesh.dimension)
 
     def plan_on(mesh: CoarseMesh) -> Plan:
         mesh.is_downward = isinstance(coefficient, GridField) and coefficient.is_downward
@@ -84,8 +85,8 @@ def make_plan(
             _check_room(mesh, degree, method)
         if degree is None:
             thiele = _thiele_modulus(grid, positive, terms.reaction)
-            degree = defaults.degree(mesh, method_named(method), contrast, thiele)
-        polynomials = Polynomials(grid, degree, asked.polynomials_in(mesh.dimension))
+            degree = defaults.degree(mesh, method_named(method), kind, contrast, thiele)
+        polynomials = Polynomials(grid, degree, kind)
         domain = Domain(polynomials, boundary, values, terms)
         plan = Plan(domain, asked, method, layers, "auto", left_open, contrast)
         return settled(replace(plan, layout=_layout(coefficient, mesh, shape)))
@@ -98,7 +99,7 @@ def make_plan(
     def plan_at(scale: float) -> Plan:
         """The plan with the elements that suit A, or with larger or smaller ones."""
         assert isinstance(mesh, BoxMesh)
-        counts = defaults.coarse_counts(mesh.edges, asked.degree, asked.method, along, scale)
+        counts = defaults.coarse_counts(mesh.edges, asked.degree, asked.method, kind, along, scale)
         return plan if counts == mesh.coarse else plan_on(mesh.with_elements(counts))
 
     return _fitting(plan if along is None else plan_at(1.0), plan_at)

@@ -20,15 +20,17 @@ from lod_hpc.support.arrays import Floats, Integers, join
 from lod_hpc.support.limits import free_memory
 
 # What CG costs, in the flops of a factorisation that take as long. A solve reads each entry of the
-# matrix some 60 times, and a preconditioner's set-up visits each element.
-_SOLVE_FLOPS, _SET_UP_FLOPS = 3e3, 1e7
+# matrix some 100 times, and a preconditioner's set-up visits each element.
+_SOLVE_FLOPS, _SET_UP_FLOPS = 5e3, 1e7
 _SMALL = 10_000  # unknowns
 _FORESIGHT = 10  # a space that has had several solves is expected to get this many times more
 
 
 def solves_directly(sizes: Sizes) -> bool:
     """Whether factors cost less than the set-up of CG and two solves with it."""
-    iterating = _SET_UP_FLOPS * sizes.plan.domain.mesh.size + 2 * _SOLVE_FLOPS * sizes.entries
+    mesh, is_adapted = sizes.plan.domain.mesh, sizes.plan.scheme.is_adapted
+    set_up = _SET_UP_FLOPS + is_adapted * 5 * mesh.lattices[0].rim ** 3  # for its vertex solves
+    iterating = set_up * mesh.size + 2 * _SOLVE_FLOPS * sizes.entries
     return sizes.unknowns <= _SMALL or sizes.factors[2] <= iterating
 
 
@@ -41,7 +43,11 @@ def solver_for(sizes: Sizes) -> type[CoarseSolver]:
         return _direct_solver(sizes)
     if sizes.is_distributed:
         return solvers.CoarseMultigrid
-    return _direct_solver(sizes) if solves_directly(sizes) else solvers.NarrowFactors
+    if solves_directly(sizes):
+        return _direct_solver(sizes)
+    # In 3D even the narrow matrix has costly factors. Multigrid needs each row at its element.
+    is_alone_in_3d = (sizes.plan.dimension, sizes.plan.domain.ranks.size) == (3, 1)
+    return solvers.CoarseMultigrid if is_alone_in_3d else solvers.NarrowFactors
 
 
 def _direct_solver(sizes: Sizes) -> type[CoarseSolver]:
@@ -84,7 +90,11 @@ class CoarseSystem:
         one = self._scatter.add(basis.integrals)
         self._spring = np.zeros(len(one))
         if domain.is_singular:
-            self._spring = spring_for(upper.data[upper.indptr[:-1]] * (one > 0), self._ranks)
+            diagonal = upper.data[upper.indptr[:-1]]
+            if domain.mesh.size == 1:  # where the first function is the constant, without energy
+                own = [e.energy[e.rim, e.rim] for e in basis.elements.values()]
+                diagonal[:1] += self._ranks.max(max(own, default=0)) * basis.is_dual
+            self._spring = spring_for(diagonal * (one > 0), self._ranks)
 
         with self._ranks.together():
             check_indices(basis.size, upper.nnz * (1 + ("pc_type" in options.given)))

@@ -8,7 +8,7 @@ from lod_hpc.algebra.dissection import Scratch
 from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.geometry.numbering import Numbering
 from lod_hpc.geometry.patches import Layout, Patch
-from lod_hpc.offline.elements import KEPT_FACTORS, Elements
+from lod_hpc.offline.elements import Elements
 from lod_hpc.parallel.memory import spare
 from lod_hpc.parallel.null_space import spring_for
 from lod_hpc.parallel.partition import Partition
@@ -31,7 +31,7 @@ class StarSolves:
         with domain.ranks.together():
             numbers = {element: numbering.of(element) for element in domain.grid.near.tolist()}
             self._solves, unknowns = [], []
-            budget = MemoryBudget(min(spare(domain.ranks), KEPT_FACTORS))
+            budget = MemoryBudget(spare(domain.ranks))
             for members, layout in self._stars():
                 blocks, dissection = [elements[m].energy for m in members], layout.dissection()
                 if domain.is_singular and len(members) == domain.mesh.size:  # it has no outer rim

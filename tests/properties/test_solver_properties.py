@@ -8,9 +8,10 @@ from mpi4py import MPI
 from problems import rough
 from seeded import coefficient, lengths, seeds
 
-from lod_hpc import Box, InputError, MultiscaleSpace
+from lod_hpc import Box, InputError, MultiscaleSpace, solve_to_tolerance
 from lod_hpc.algebra import petsc
-from lod_hpc.offline import coarse_solvers, system
+from lod_hpc.applications import tolerance
+from lod_hpc.offline import coarse_solvers, defaults, system
 
 
 @pytest.mark.parametrize("seed", seeds(8))
@@ -38,6 +39,51 @@ def test_a_second_solve_brings_factors_if_they_fit_in_memory(monkeypatch, free, 
         energies.append(space.solve(1).energy)
         assert space.statistics()["coarse_solver"] == name
     assert energies[1] == pytest.approx(energies[0], rel=1e-12)
+
+
+@pytest.mark.parametrize(("degree", "method"), [(0, "splod"), (1, "adapted"), (1, "plod")])
+def test_one_element_without_dirichlet_sides_is_solved(degree, method):
+    values = rough((12, 12), 100)
+    space = MultiscaleSpace(Box(1), values, None, degree, 1, method, dirichlet_sides=())
+    solution = space.solve("x - 0.5", correct_source=True)
+    assert solution.errors().energy < 1e-10
+
+
+def test_a_large_3d_system_on_one_rank_gets_multigrid_and_then_factors(monkeypatch):
+    monkeypatch.setattr(system, "solves_directly", lambda _: False)
+    space, energies = MultiscaleSpace(Box(3), rough((12, 12, 12)), oversampling=1), []
+    for name in ("multigrid", "factors"):
+        energies.append(space.solve(1).energy)
+        assert space.statistics()["coarse_solver"] == name
+    assert energies[1] == pytest.approx(energies[0], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("cells", "given", "expected"),
+    [
+        (16, {}, (2, 2, "total")),
+        (35, {}, (6, 1, "total")),
+        (35, {"degree": 1, "method": "adapted", "polynomials": "total"}, (6, 1, "total")),
+        (35, {"degree": 2, "polynomials": "total"}, (5, 2, "total")),
+        (35, {"degree": 1}, (5, 1, "coordinate")),
+        (35, {"method": "adapted"}, (5, 1, "coordinate")),
+    ],
+)
+def test_3d_defaults_take_total_degree_only_where_degree_and_method_are_open(
+    cells, given, expected
+):
+    found = MultiscaleSpace(Box(fine=(cells,) * 3), 1, build=False, **given).parameters
+    assert (found["coarse"][0], found["degree"], found["polynomials"]) == expected
+
+
+def test_a_tolerance_in_3d_raises_the_total_degree_before_the_oversampling(monkeypatch):
+    monkeypatch.setattr(tolerance, "_STEPS_BEFORE_RAISING", 1)
+    monkeypatch.setattr(tolerance, "_MOST_SPACES", 2)
+    monkeypatch.setattr(defaults, "_FEW_ELEMENTS", 1)
+    space = MultiscaleSpace(Box((4, 2, 1), size=(4, 2, 1)), rough((5, 10, 20)), build=False)
+    solution = solve_to_tolerance(space, 1, 1e-6)
+    assert (space.degree, solution.space.degree, solution.space.oversampling) == (1, 2, 1)
+    assert solution.errors().energy < 1e-6
 
 
 def on_any_ranks():
