@@ -10,7 +10,7 @@ The weighted mass matrix is lumped.
 from functools import cache
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import eigh, qr
 
 from lod_hpc.algebra.dissection import Factors, factorise_corner
 from lod_hpc.correctors.element import Element, Interior, MemoryBudget
@@ -87,7 +87,7 @@ def _lowest_modes(
         for _ in range(iterations):
             block = qr(images, mode="economic", check_finite=False)[0]
             images = invert(block)
-            inverses, rotation = np.linalg.eigh(block.T @ images)
+            inverses, rotation = eigh(block.T @ images, check_finite=False)
             if 0 < inverses[-1] * cutoff < _FAR_ABOVE:
                 break
         low = inverses * cutoff > 1
