@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import firedrake as fd
@@ -26,6 +26,7 @@ from lod_hpc.support.arrays import Floats
 
 Space = TypeVar("Space")
 _LARGE_ERROR = 0.05
+_DERIVATIVES_ERROR = 0.005  # in energy. A derivative has about the sum of two solutions' errors.
 _CURES = {
     "oversampling": "Give a --tolerance, or use a larger --oversampling{other_method}.",
     "reuse": "Patches were kept from an earlier coefficient: lower --reuse, or give a --tolerance.",
@@ -182,9 +183,25 @@ class Solution(FineFunction, Generic[Space]):
                 value there.
         """
         refuse_derivatives(self._answer.problem)
-        solve, plan = partial(self._likewise, self._discretisation), self._discretisation.plan
+
+        def solve(problem: Problem) -> FineFunction:
+            return self._likewise(self._discretisation, problem).for_derivatives()
+
         with stop_annotating():
-            return sensitivity(self, self._answer.problem, quantity, solve, plan.layout)
+            u, layout = self.for_derivatives(), self._discretisation.plan.layout
+            return sensitivity(u, self._answer.problem, quantity, solve, layout)
+
+    def for_derivatives(self) -> FineFunction:
+        """This solution, improved to an estimated error of 0.5% if it is less accurate."""
+        if not self._discretisation.plan.scheme.is_multiscale:
+            return self
+        with self._profile.phase("estimate"):
+            answer = self._answer.improved(_DERIVATIVES_ERROR / self._scale, 100)
+            estimate = answer.estimate()
+        if not (estimate.is_reliable and self._scale * estimate.error < 2 * _DERIVATIVES_ERROR):
+            message = "a derivative rests on a solution that may be wrong by more than 1%."
+            warnings.warn(f"{message} {self._cure(estimate.limited_by)}", LodWarning, stacklevel=2)
+        return FineFunction(self.domain, answer.on)
 
     def _follow(self, origin: Solution[Space], improvement: tuple[float, int]) -> None:
         """Take the place of `origin`. Adjoint solutions and replays get the same `improvement`."""

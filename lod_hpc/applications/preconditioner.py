@@ -17,7 +17,7 @@ from petsctools import OptionsManager
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.space import MultiscaleSpace
 
-_STEPS_PER_CELL = 3.0  # of the smoother, for each fine cell in the length H / (p + 1)
+_STEPS_PER_CELL = 3.0  # of the smoother, for each fine cell between two coarse unknowns
 
 
 class MultiscalePC(fd.PCBase):
@@ -41,6 +41,8 @@ class MultiscalePC(fd.PCBase):
                 "MultiscalePC cannot use a coefficient with zeros. Give those cells a small "
                 "positive value, in the space and in the form."
             )
+        if space.parameters.get("periodic"):
+            raise InputError("MultiscalePC cannot use periodic sides, as function_space has none.")
         self._form = self.form(pc, fd.TestFunction(nodal), fd.TrialFunction(nodal))
         self._prolongation = space.prolongation()
         # One arbitrary function of the space shows what a matrix is like, and whether it is new.
@@ -104,10 +106,9 @@ class MultiscalePC(fd.PCBase):
     def _defaults(self, prefix: str, coarse: PETSc.Mat) -> dict[str, Any]:
         """The options that the user's own, which are in PETSc's database, leave open."""
         space, given = self._space, PETSc.Options(prefix)
-        cells = (space.fine_dofs / space.parameters["elements"]) ** (1 / space.plan.dimension)
-        degree = math.ceil(_STEPS_PER_CELL * cells / (space.degree + 1))
+        cells = (space.fine_dofs / space.coarse_dofs) ** (1 / space.plan.dimension)
         defaults: dict[str, Any] = {
-            "mg_levels_ksp_max_it": degree if space.is_multiscale else 1,
+            "mg_levels_ksp_max_it": math.ceil(_STEPS_PER_CELL * cells),
             "mg_coarse_pc_type": "cholesky" if coarse.isSymmetricKnown()[1] else "lu",
         }
         if given.getString("mg_coarse_pc_type", "lu") in ("cholesky", "lu"):

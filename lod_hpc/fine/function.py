@@ -36,7 +36,7 @@ class FineFunction(Field):
 
     is_fixed = True
     # If it was solved for under pyadjoint's tape: what enters its `function` there.
-    recording: Callable[[fd.Function], None] | None = None
+    recording: Callable[["FineFunction", fd.Function], None] | None = None
 
     def __init__(self, domain: Domain, compute: ValuesOn, name: str = "u") -> None:
         self.name, self.domain, self._compute = name, domain, compute
@@ -73,7 +73,7 @@ class FineFunction(Field):
         with stop_annotating():
             function.dat.data_wo[:] = match.degrees_of_freedom(self.on)  # which has no halo
         if self.recording:
-            self.recording(function)
+            self.recording(self, function)
         return function
 
     def at(self, points: ArrayLike) -> Floats:
@@ -111,6 +111,10 @@ class FineFunction(Field):
                     weights @ (space.values @ values) ** 2,
                 )
         return Errors(*np.sqrt(domain.ranks.sum(squares).clip(0)).tolist())
+
+    def for_derivatives(self) -> "FineFunction":
+        """The function from which derivatives with respect to A are formed."""
+        return self
 
     def on(self, element: int) -> Floats:
         """The nodal values on one of this rank's elements."""

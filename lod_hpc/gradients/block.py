@@ -2,13 +2,14 @@
 
 The solution satisfies a(m; u, v) = b(v), which is linear in m = (A, c). Each derivative is one more
 solve in the same space, with a load that Firedrake assembles. How the basis itself depends on m is
-left out: that is of the size of the method's error, so the result approximates the derivative of
-the fine problem as well as u approximates its solution.
+left out. So the result approximates the derivative of the fine problem, as well as the solutions
+in it approximate the fine ones.
 """
 
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -38,8 +39,8 @@ class Recording:
     problem: Problem
     solve: Solve
 
-    def __call__(self, function: fd.Function) -> None:
-        block = SolveBlock(self)
+    def __call__(self, result: FineFunction, function: fd.Function) -> None:
+        block = SolveBlock(self, result)
         self.tape.add_block(block)
         block.add_output(function.create_block_variable())
 
@@ -47,8 +48,9 @@ class Recording:
 class SolveBlock(Block):
     """Its dependencies are the copies of the inputs, and then those that cannot be controls."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, result: FineFunction) -> None:
         super().__init__()
+        self._result = result
         self._recording, self._grid = recording, recording.problem.source.grid
         copies, self._others = recording.inputs.copies, list(recording.inputs.others)
         self._names, self._fine = list(copies), home(self._grid)
@@ -68,7 +70,9 @@ class SolveBlock(Block):
             source = problem.source + Source(self._grid, self._fine.loads(change))
             problem = replace(problem, source=source)
         problem = _moved(problem, discretisation.plan.domain)
-        return self._recording.solve(discretisation, problem).function
+        self._result = self._recording.solve(discretisation, problem)
+        vars(self).pop("_solution", None)
+        return self._result.function
 
     def prepare_evaluate_adj(self, inputs: list[Any], loads: list[Any], _: Any) -> fd.Function:
         self.adj_state = self._solve(inputs, loads[0])
@@ -105,9 +109,10 @@ class SolveBlock(Block):
             result -= fd.assemble(_form(test, change, adjoint))
         return result
 
-    @property
+    @cached_property
     def _solution(self) -> fd.Function:
-        return self.get_outputs()[0].saved_output
+        """A Function of its own, since the user may overwrite the block's output."""
+        return FineFunction(self._result.domain, self._result.for_derivatives().on).function
 
     @property
     def _changes(self) -> dict[str, Any]:
@@ -133,7 +138,7 @@ class SolveBlock(Block):
                 "cells a small positive value, or use solution.sensitivity."
             )
         problem = adjoint_problem(domain, Source(self._grid, self._fine.loads(load.dat.data_ro)))
-        return self._recording.solve(discretisation, problem).function
+        return self._recording.solve(discretisation, problem).for_derivatives().function
 
     def _discretisation(self, inputs: list[Any]) -> Discretisation:
         for other in self._others:

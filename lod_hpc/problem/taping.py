@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from lod_hpc.errors import LodWarning
+from lod_hpc.geometry.well import Well
 
 
 def variables_in(data: Any) -> list[OverloadedType]:
@@ -24,6 +25,7 @@ def variables_in(data: Any) -> list[OverloadedType]:
         return [*extract_coefficients(data), *extract_type(data, fd.Constant)]
     if getattr(data, "recording", None):  # a solution that is on the tape
         return [data.function]
+    data = vars(data) if isinstance(data, Well) else data
     parts = data.values() if isinstance(data, Mapping) else data
     is_nested = isinstance(data, Mapping | list | tuple)
     return [one for part in parts for one in variables_in(part)] if is_nested else []

@@ -18,7 +18,7 @@ def sample(seed):
     random, cells = np.random.default_rng(seed), [(16, 12), (12, 16), (24,), (5, 4, 6)][seed % 4]
     size, given = lengths(random, cells), coefficient(random, cells[::-1], 3)[0]
     source = random.normal(size=cells[::-1]) * given.mean() / size[0] ** 2 * (seed % 3 > 0)
-    method = ["auto", "fine", "adapted", "plod", "splod"][seed % 5]
+    method = ["auto", "fine", "lod", "plod", "adapted", "coarse"][seed % 6]
     return cells, size, given, method, source, size * random.uniform(0.2, 0.8), views(random, size)
 
 
@@ -92,6 +92,25 @@ def test_sensitivities_with_other_conditions(terms, data, quantities, on_mesh):
         assert np.vdot(solution.sensitivity(quantity), change) == pytest.approx(slope, 1e-5, 1e-8)
 
 
+def test_a_space_that_is_too_coarse_still_gives_derivatives_to_two_per_cent():
+    """From the multiscale solutions as they are, this one would be off by over 10%."""
+    space, source = MultiscaleSpace(Box(), rough((16, 16, 16), 30)), "sin(7*x) * exp(y)"
+    ours, fine = (
+        one.solve(source).sensitivity([0.37] * 3) for one in (space, space.vary(method="fine"))
+    )
+    assert np.linalg.norm(ours - fine) < 0.02 * np.linalg.norm(fine)
+
+
+def test_a_sensitivity_on_a_periodic_box():
+    def solve(values):
+        space = MultiscaleSpace(Box(2, periodic="x"), values, dirichlet_sides="ymin")
+        return space.solve("y + sin(2*pi*x)").improved(1e-9)
+
+    values, change, point = rough((12, 12)), rough((12, 12), seed=1), (0.02, 0.7)
+    slope = (solve(values + 1e-4 * change) - solve(values - 1e-4 * change)).at(point) / 2e-4
+    assert np.vdot(solve(values).sensitivity(point), change) == pytest.approx(slope, 1e-4)
+
+
 def test_without_an_array_a_sensitivity_has_the_fine_cells(tmp_path):
     """Scaling A scales the energy of a drop, so Σ A dE/dA = E."""
     drop = {"xmin": 1, "xmax": 0}
@@ -140,7 +159,7 @@ def controls_on(mesh):
 
 def reduced(u, controls):
     return adjoint.ReducedFunctional(
-        fd.assemble(u**4 * fd.dx), list(map(adjoint.Control, controls))
+        fd.assemble(u**2 * fd.dx), list(map(adjoint.Control, controls))
     )
 
 
@@ -207,6 +226,13 @@ def test_functions_on_another_mesh_are_differentiated(tape):
     assert adjoint.taylor_test(reduced(space.solve(f).function, [m, f]), [m, f], [m, f]) > 1.95
 
 
+def test_a_periodic_solve_passes_taylors_test(tape):
+    space = MultiscaleSpace(Box(3, fine=12, periodic="x"), 1, method="fine", dirichlet_sides="ymin")
+    m, _, f = controls_on(space.function_space.mesh())
+    u = space.vary(coefficient=fd.exp(m)).solve(f).function
+    assert adjoint.taylor_test(reduced(u, [m, f]), [m, f], [m, f]) > 1.95
+
+
 def test_what_cannot_be_differentiated_is_refused_when_it_matters(tape):
     m, _, f = controls_on((hierarchy := hierarchy_of(True))[-1])
     space, data = MultiscaleSpace(hierarchy, 1), fd.Function(f).assign(2 * f)
@@ -236,7 +262,7 @@ def test_nothing_leaves_the_tape_in_silence(tape):
         with pytest.warns(LodWarning, match="does not record"):
             action()
     tape.clear_tape()
-    m.assign(0)
+    m.assign(0.0)
     with pytest.warns(LodWarning, match="has changed since"):
         space.solve(1)
 

@@ -47,7 +47,7 @@ def test_any_medium_in_any_coordinates(seed):
     assert iterations <= 12 and error < 1e-4
 
 
-@pytest.mark.parametrize("method", ["splod", "plod", "adapted", "fine"])
+@pytest.mark.parametrize("method", ["splod", "plod", "lod", "fine"])
 def test_another_form_than_the_spaces_own(method):
     space = MultiscaleSpace(distorted_mesh("triangle"), rough((6, 6)), method=method)
     iterations, error = solve(space, 300, source=space.vary(coefficient=rough((6, 6)) ** 1.3))
@@ -111,7 +111,7 @@ def test_a_space_that_does_not_fit_is_named():
     space = MultiscaleSpace(Box(2, fine=8), 1)
     assert "appctx" in refusal(space, {})
     assert "function_space" in refusal(space, {"space": MultiscaleSpace(Box(2, fine=8), 1)})
-    assert "zeros" in refusal(space, {"space": space.vary(coefficient="x > 0.2")})
+    assert "zeros" in refusal(space, {"space": space.vary(coefficient="x > 0.2", method="adapted")})
     with pytest.warns(LodWarning, match="Dirichlet sides"):
         assert solve(space, sides=1)[1] < 1e-6
 
@@ -129,10 +129,21 @@ def galerkin_errors(space):
     return (sparse * coarse - fine).norm() / fine.norm(), (theirs - ours).norm() / ours.norm()
 
 
-@pytest.mark.parametrize("method", ["splod", "adapted", "fine"])
+@pytest.mark.parametrize("method", ["splod", "adapted", "lod", "coarse", "fine"])
 def test_the_assembled_prolongation_gives_the_galerkin_matrix(method):
-    space = MultiscaleSpace(Box(4), rough((16, 16, 2), 1e3), oversampling=1, method=method)
+    space = MultiscaleSpace(
+        Box(4),
+        {"kx": rough((16, 16), 1e3), "ky": rough((16, 16), seed=1)},
+        oversampling=1,
+        method=method,
+    )
     assert max(galerkin_errors(space)) < 1e-10
+
+
+def test_a_periodic_space_has_an_assembled_prolongation_but_is_no_preconditioner():
+    space = MultiscaleSpace(Box(4, periodic="x"), rough((16, 16)), dirichlet_sides="ymin")
+    assert max(galerkin_errors(space)) < 1e-10
+    assert "periodic" in refusal(space, {"space": space})
 
 
 def on_any_ranks():
