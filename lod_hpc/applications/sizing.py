@@ -83,6 +83,8 @@ def larger_space(
     """
     if lack == "oversampling" and (changes := more_layers(space) | adapted_method(space)):
         return successor(space, **changes)
+    if not space.plan.scheme.is_dual:  # which has no room for further moments
+        return None
     if is_crowded(space, missing):
         is_open = "method" in space.plan.open
         return on_fine_mesh(space, "more moments than its elements can take") if is_open else None
@@ -98,7 +100,7 @@ def resolving(
     Where they are so many that the fine problem is cheaper, an open method becomes "fine".
     """
     other = successor(space, **changes) if changes else space
-    if not other.is_multiscale or cut <= medium.bound(other):
+    if not (other.is_multiscale and other.plan.scheme.is_dual) or cut <= medium.bound(other):
         return other
     # Rounded, so that a checkpoint fits on any number of ranks.
     other = successor(other, resolve=float(f"{cut:.2g}"), density=medium.density)

@@ -19,7 +19,7 @@ def work(job: Job) -> Report:
     job.space.check(neumann=dict.fromkeys(request.conditions["neumann"], 0))
     job.ignore(*_UNUSED)
     if request.has_boundary_data:
-        say("note: eigen takes the sides from --dirichlet and --neumann, and zero for their data.")
+        say("note: eigen takes the sides that you name, but zero for their data.")
     count = _count(job)
     release_warnings()
     pairs = lod_hpc.eigenpairs(
@@ -70,7 +70,7 @@ def lines(report: Report) -> Iterator[Line]:
 
 COMMAND = Command(
     "eigen",
-    "find the lowest eigenpairs of -div(A grad u) = lambda rho u",
+    "find the lowest eigenpairs of -div(A grad u) + c u = lambda rho u",
     work,
     lines,
     [Flag("count", "K", "how many eigenpairs (default: 6)"), DENSITY],

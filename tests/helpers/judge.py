@@ -72,6 +72,15 @@ class Judge:
         weights = np.broadcast_to(np.ravel(density) * self.widths.prod(), len(self.corners))
         return self._matrix(np.multiply.outer(weights, self.products))
 
+    def side_mass(self, name, weights=1.0):
+        """The mass matrix of a side, with the `weights` of the cells behind it."""
+        axis, local = "xyz".index(name[0]), np.ones((1, 1))
+        for other, width in enumerate(self.widths):
+            end = np.diag([name[1:] == "min", name[1:] == "max"])
+            local = np.kron(end if other == axis else width / 6 * np.array([[2, 1], [1, 2]]), local)
+        is_behind = np.isin(self.corners, self.side(name)).any(axis=1)
+        return self._matrix(np.multiply.outer(np.ravel(weights) * is_behind, local))
+
     def energy(self, nodal):
         slopes = self._gradients(nodal)
         return float(np.einsum("cpi,cij,cpj->", slopes, self.values, slopes))

@@ -13,17 +13,19 @@ from lod_hpc import Box, MultiscaleSpace, eigenpairs
 GRIDS = [(96,), (24, 24), (24, 16), (16, 24), (24, 24), (8, 8, 8)]
 
 
-def exact_values(matrices, size, density, held, count):
-    """Without the cells that do not conduct, and the parts that they cut off."""
+def exact_values(matrices, size, density, reaction, robin, held, count):
+    """Without the cells that neither conduct nor react, and the parts that they cut off."""
     judge = Judge(matrices, size)
-    stiffness = judge.stiffness().astype(float)
-    mass = judge.mass(density * matrices.any(axis=(-1, -2))).astype(float)
+    terms = judge.mass(reaction) + sum(h * judge.side_mass(side) for side, h in robin.items())
+    stiffness = (judge.stiffness() + terms).astype(float)
+    mass = judge.mass(density * (matrices.any(axis=(-1, -2)) | (reaction > 0))).astype(float)
     _, parts = connected_components(mass > 0)
     fixed = np.concatenate([judge.side(side) for side in held] or [np.empty(0, int)])
-    free = np.isin(parts, parts[fixed] if held else np.bincount(parts).argmax())
+    anchors = [*parts[fixed], *parts[terms.any(axis=1)]]
+    free = np.isin(parts, anchors or np.bincount(parts).argmax())
     free[fixed] = False
     stiffness, mass = stiffness[free][:, free], mass[free][:, free]
-    shift = (stiffness.diagonal() / mass.diagonal()).min() / len(mass)
+    shift = 1 / (mass.diagonal() / stiffness.diagonal()).max() / len(mass)
     return 1 / eigh(mass, stiffness + shift * mass, eigvals_only=True)[::-1][:count] - shift
 
 
@@ -38,7 +40,11 @@ def test_eigenvalues_are_within_their_estimates_in_any_view(seed):
     density = 10 ** (random.uniform(-3, 3) + random.uniform(0, 2) * pattern(random, cells[::-1]))
     sides = [axis + end for axis in "xyz"[: len(cells)] for end in ("min", "max")]
     held = [sides, sides[:2], sides[-1:], []][random.integers(4)]
-    exact = exact_values(matrices, size, density, held, count)
+    unit = matrices[matrices > 0].min() / size.max()
+    reaction = 10 ** random.uniform(-2, 4) * unit / size.max() * pattern(random, cells[::-1])
+    reaction *= random.random() < 0.4
+    robin = {} if "xmin" in held or seed % 2 else {"xmin": 10 ** random.uniform(-3, 4) * unit}
+    exact = exact_values(matrices, size, density, reaction, robin, held, count)
 
     view = list(views(random, size).values())[seed % 4]
     given_too = [{}, {}, {"method": "fine"}, {"method": "splod", "oversampling": 1}, {"degree": 0}]
@@ -46,6 +52,8 @@ def test_eigenvalues_are_within_their_estimates_in_any_view(seed):
         view.box(cells, size),
         view.coefficient(given),
         dirichlet_sides=[view.name(side) for side in held],
+        reaction=view.source * view.array(reaction),
+        robin={view.name(side): view.flux * h for side, h in robin.items()} or None,
         build=False,
         **given_too[seed % 5],
     )

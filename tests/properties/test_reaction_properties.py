@@ -11,20 +11,6 @@ from lod_hpc import Box, MultiscaleSpace, solve_to_tolerance
 METHODS = ("splod", "plod", "adapted", "fine", "splod", "lod", "adapted", "fine")
 
 
-def side_mass(judge, name):
-    """The mass matrix of a side, as a product of one-dimensional ones."""
-    total = np.ones((1, 1))
-    for axis, (cells, width) in enumerate(zip(judge.cells, judge.widths, strict=True)):
-        line = (
-            (4 * np.eye(cells + 1) + np.eye(cells + 1, k=1) + np.eye(cells + 1, k=-1)) * width / 6
-        )
-        line[[0, -1], [0, -1]] /= 2
-        if axis == "xyz".index(name[0]):
-            line = np.diag(np.arange(cells + 1) == (0 if name[1:] == "min" else cells))
-        total = np.kron(line, total)
-    return total
-
-
 class Case:
     """Data whose terms are of any relative size, and its exact fine solution."""
 
@@ -55,7 +41,7 @@ class Case:
         self.source = unit / length**2 * random.normal()
 
         self.judge = judge = Judge(matrices, self.size)
-        self.masses = {name: h * side_mass(judge, name) for name, h in self.robin.items()}
+        self.masses = {name: h * judge.side_mass(name) for name, h in self.robin.items()}
         self.inside = judge.stiffness() + judge.mass(self.reaction)
         self.matrix = self.inside + sum(self.masses.values())
         load = judge.load(np.full(shape, self.source))

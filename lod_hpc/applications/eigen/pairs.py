@@ -59,7 +59,7 @@ class Eigenpairs:
     def errors(self, reference: Floats) -> Floats:
         """The relative errors. That of an eigenvalue zero is relative to the last one."""
         return np.abs(self.values - reference) / eigenvalue_scales(
-            reference, not self.space.dirichlet_sides
+            reference, self.space.is_singular
         )
 
 
@@ -79,7 +79,7 @@ def eigenpairs(
     tolerance: float | None = None,
     estimate: bool = True,
 ) -> Eigenpairs:
-    """The `count` lowest eigenpairs, with u = 0 on the space's Dirichlet sides.
+    """The `count` lowest eigenpairs of −div(A∇u) + cu = λρu, with zero boundary data.
 
     Give a space with `build=False`: it then gets the slow modes that these eigenvalues need. One
     that is built, or whose degree, oversampling and method are all given, is used as it is, with
@@ -109,7 +109,7 @@ def eigenpairs(
 
     def larger(found: _Found, _: bool) -> MultiscaleSpace | None:
         space, top, missing = found.space, found.block.values[count - 1], found.missing
-        if missing >= _LEAST_MARGIN * top:
+        if missing >= _LEAST_MARGIN * top or not space.plan.scheme.is_dual:
             return None
         if sizing.is_crowded(space, missing):
             return sizing.larger_space(space, medium, "resolution", top, missing)
@@ -166,7 +166,11 @@ def _footprint(space: MultiscaleSpace, medium: Medium, count: int) -> Footprint:
 def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> MultiscaleSpace:
     """Weyl's law suits a mild coefficient. For others, ask a space without patch problems."""
     top = medium.eigenvalue(count + _SPARE)
-    if _MARGIN * top <= medium.bound(space) or space.contrast < _MILD:
+    if (
+        _MARGIN * top <= medium.bound(space)
+        or space.contrast < _MILD
+        or not space.plan.scheme.is_dual
+    ):
         return sizing.resolving(space, medium, _MARGIN * top)
     cut = _LEAST_MARGIN * 2 * top
     for _ in range(_MOST_SPACES):
@@ -186,7 +190,7 @@ def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> Multisca
 
 def _shift(space: MultiscaleSpace, medium: Medium) -> float:
     """Where the first eigenvalue is zero, this is of the second's size."""
-    return medium.eigenvalue(0.3) if not space.dirichlet_sides else 0.0
+    return medium.eigenvalue(0.3) if space.is_singular else 0.0
 
 
 def _in_space(space: MultiscaleSpace, medium: Medium, count: int, estimate: bool) -> _Found:
