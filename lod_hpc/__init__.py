@@ -11,6 +11,8 @@ from lod_hpc.support.version import VERSION
 
 if TYPE_CHECKING:
     from lod_hpc.applications.eigen.pairs import Eigenpairs, eigenpairs
+    from lod_hpc.applications.helmholtz.program import helmholtz
+    from lod_hpc.applications.helmholtz.response import Phasor, Response
     from lod_hpc.applications.preconditioner import MultiscalePC
     from lod_hpc.applications.tolerance import solve_to_tolerance
     from lod_hpc.applications.transient.evolution import Evolution
@@ -40,11 +42,14 @@ __all__ = [
     "LodWarning",
     "MultiscalePC",
     "MultiscaleSpace",
+    "Phasor",
+    "Response",
     "Solution",
     "SolverError",
     "Well",
     "eigenpairs",
     "heat",
+    "helmholtz",
     "paper_coefficient",
     "read_field",
     "solve_to_tolerance",
@@ -67,9 +72,12 @@ _WITH_FIREDRAKE = {
     "FineFunction": "fine.function",
     "MultiscalePC": "applications.preconditioner",
     "MultiscaleSpace": "space",
+    "Phasor": "applications.helmholtz.response",
+    "Response": "applications.helmholtz.response",
     "Solution": "solution",
     "eigenpairs": "applications.eigen.pairs",
     "heat": "applications.transient.programs",
+    "helmholtz": "applications.helmholtz.program",
     "solve_to_tolerance": "applications.tolerance",
     "upscale": "applications.upscaling.effective",
     "wave": "applications.transient.programs",

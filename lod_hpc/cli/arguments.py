@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from lod_hpc import __version__
-from lod_hpc.cli import doctor, eigen, inspect, job, solve, transient, upscale
+from lod_hpc.cli import doctor, eigen, helmholtz, inspect, job, solve, transient, upscale
 from lod_hpc.cli.case import apply_case
 from lod_hpc.cli.file_flags import add_file_flags
 from lod_hpc.cli.flags import GROUPS, Flag
@@ -20,7 +20,14 @@ _EPILOG = """PETSc options with the prefixes -patch_, -coarse_ and -reference_ m
 fails or a tolerance that is not met, 75 after a signal with --checkpoint."""
 _COMMANDS = {
     command.name: command
-    for command in (solve.COMMAND, upscale.COMMAND, eigen.COMMAND, transient.HEAT, transient.WAVE)
+    for command in (
+        solve.COMMAND,
+        upscale.COMMAND,
+        eigen.COMMAND,
+        transient.HEAT,
+        transient.WAVE,
+        helmholtz.COMMAND,
+    )
 }
 
 

@@ -64,7 +64,8 @@ class Request:
             name for name in names if names.count(name) > 1 or (name == "all" and len(names) > 1)
         ]:
             raise InputError(f"side '{twice[0]}' is named twice. Give each side one condition.")
-        self.dirichlet_sides = [name for name, _ in self.sides["dirichlet"]] if names else None
+        is_named = names or getattr(flags, "absorbing", None)
+        self.dirichlet_sides = [name for name, _ in self.sides["dirichlet"]] if is_named else None
         self.conditions: dict[str, Any] = {
             kind: {name: Formula(text, self._is_timed) for name, text in pairs}
             for kind, pairs in self.sides.items()
@@ -262,7 +263,9 @@ class Request:
         others = space.differences(mesh=flags.mesh, dirichlet_sides=sides, **operator)
         clashes |= {name: f"another {name}" for name in others}
         if clashes.pop("dirichlet_sides", None):
-            flag = "dirichlet" if flags.dirichlet else "neumann" if flags.neumann else "robin"
+            flag = next(
+                (k for k in ("dirichlet", "neumann", "robin") if self.sides[k]), "absorbing"
+            )
             clashes[flag] = f"the Dirichlet sides {', '.join(space.dirichlet_sides) or 'none'}"
         for name, fact in clashes.items():
             other = "give --update" if name in self._operator else "build a new space"

@@ -48,7 +48,7 @@ def work(job: Job) -> Report:
         estimate=[solution.estimate() for solution in solutions if estimates],
     )
     report: Report = results[0] if len(results) == 1 else {"solutions": results}
-    report["boundary"] = _conditions(job, list(solutions[0].boundary_flux))
+    report["boundary"] = describe_conditions(job, list(solutions[0].boundary_flux), space)
     report["projected_load"] = bool(flags.projected_load)
     return report | job.describe([space])
 
@@ -69,17 +69,19 @@ def _results(
     return results
 
 
-def _conditions(job: Job, sides: list[str]) -> dict[str, str]:
+def describe_conditions(
+    job: Job, sides: list[str], space: "lod_hpc.MultiscaleSpace"
+) -> dict[str, str]:
     """What each side got, in words."""
     dirichlet, neumann, ambient, robin = (
         dict(job.request.sides[kind]) for kind in ("dirichlet", "neumann", "ambient", "robin")
     )
     described = {}
     for side in sides:
-        if side in job.space.dirichlet_sides:
+        if side in space.dirichlet_sides:
             fallback = "0" if not dirichlet else " or ".join(dirichlet.values())
             described[side] = f"Dirichlet {dirichlet.get(side, fallback)}"
-        elif side in job.space.robin_sides:
+        elif side in space.robin_sides:
             transfer = robin.get(side, " or ".join(robin.values()) or "as stored")
             outside = ambient.get(side, ambient.get("all", "0"))
             described[side] = f"Robin {transfer}, ambient {outside}"

@@ -61,12 +61,14 @@ class Estimator:
             yield Iterate(taken, changes.pop(0), error, energies, inner + sum(gains))
             missed, taken, gains = 0 * missed, taken + 1, gains[1:]
 
-    def energies(self, residuals: Floats, missed: Floats) -> Floats:
-        """The errors' energies for many Galerkin `residuals` at once, with their `missed` parts."""
+    def errors(self, residuals: Floats, missed: Floats) -> tuple[Floats, Floats]:
+        """The errors' states and energies for many Galerkin `residuals` with `missed` parts."""
         steps, gains = self._conjugate_gradients(residuals, True), np.empty((len(missed), 0))
-        while not all(map(_is_settled, gains.tolist(), missed)):
-            gains = np.column_stack([gains, next(steps)[1]])
-        return missed + gains.sum(axis=1)
+        while True:
+            states, gain = next(steps)
+            gains = np.column_stack([gains, gain])
+            if all(map(_is_settled, gains.tolist(), missed)):
+                return states, missed + gains.sum(axis=1)
 
     def resolution_error(self, loads: Loads) -> float:
         """About the energy of the ideal method's error, which only p and H can lower.

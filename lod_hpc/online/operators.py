@@ -36,6 +36,11 @@ class Operators:
     def __repr__(self) -> str:
         return f"Operators(degree={self._domain.polynomials.degree})"
 
+    @property
+    def model(self) -> CoarseModel:
+        """The condensed elements, the basis and the coarse system. It is for the toolkit."""
+        return self._model()
+
     def stiffness(self) -> FineOperator:
         """a(u, v), which `space.assemble` takes, and which `@` applies to a function."""
         return FineOperator(self._domain, self._domain.stiffness)
@@ -83,7 +88,7 @@ class Operators:
                     condensed, inner = interior.condense(loads)
                     residuals[span] += condensed
                     missed += np.einsum("ij,ij->j", inner, inner)
-            energies.append(estimator.energies(residuals, elements.ranks.sum(missed)))
+            energies.append(estimator.errors(residuals, elements.ranks.sum(missed))[1])
         return join(energies)
 
     def project(self, v: Data) -> Floats:

@@ -3,7 +3,7 @@
 Each rank fills in the pixels of its own elements, so the fine mesh is never gathered.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
@@ -40,8 +40,12 @@ def write_picture(
     functions: Mapping[str, FineFunction],
     errors: Mapping[str, FineFunction],
     estimates: Mapping[str, Floats],
+    chart: Callable[[Any], None] | None = None,
 ) -> None:
-    """Write a PNG, with as many of the panels as stay legible. Collective."""
+    """Write a PNG, with as many of the panels as stay legible. Collective.
+
+    A `chart` draws into a wide panel below them.
+    """
     dimension = domain.mesh.dimension
     room = (_MOST_PANELS if dimension < 3 else 5) - 1
     nodal = dict([*functions.items(), *errors.items()][:room])
@@ -50,7 +54,7 @@ def write_picture(
     views = [rasterise(domain, axes, nodal, estimates) for axes in planes]
     with domain.ranks.together():
         if domain.ranks.rank == 0:
-            figure = _draw(views, [views[0].coefficient, *nodal, *estimates], domain.mesh)
+            figure = _draw(views, [views[0].coefficient, *nodal, *estimates], domain.mesh, chart)
             with atomic_path(path) as draft:
                 figure.savefig(draft, format="png", dpi=100)
 
@@ -68,11 +72,14 @@ def rasterise(
     points = np.tile(middle, (shares[0].size, 1))
     for axis, share in zip(axes, shares, strict=True):
         points[:, axis] = np.interp(share.ravel(), [0, 1], mesh.bounds[:, axis])
+    # A constant coefficient has nothing to show.
+    is_reaction = domain.terms.has_reaction and domain.extremes[0] == domain.extremes[1]
+    shown = domain.terms.reaction if is_reaction else domain.coefficients
     with domain.ranks.together():
         elements, reference = mesh.locate(points)
         panels = np.zeros((1 + len(nodal) + len(estimates), len(points)))
         for element, at, cells, _ in domain.grid.fine_cells(elements, reference):
-            panels[0, at] = mean_eigenvalue(domain.coefficients[element][cells])
+            panels[0, at] = mean_eigenvalue(shown[element][cells]) if element in shown else 0
             for row, values in enumerate(estimates.values(), start=1 + len(nodal)):
                 panels[row, at] = values[element]
         for row, function in enumerate(nodal.values(), start=1):
@@ -85,18 +92,24 @@ def rasterise(
     ]
     is_tensor = bool(domain.ranks.max(any(a.ndim > 1 for a in domain.coefficients.values())))
     title = "coefficient" + ", geometric mean\nof its principal values" * is_tensor
+    title = "reaction" if is_reaction else title
     return View(axes, "".join(across), panels.reshape(-1, *shares[0].shape), title)
 
 
-def _draw(views: list[View], names: list[str], mesh: CoarseMesh) -> Any:
+def _draw(
+    views: list[View], names: list[str], mesh: CoarseMesh, chart: Callable[[Any], None] | None
+) -> Any:
     from matplotlib.figure import Figure
 
     rows = len(views) if len(views) > 1 else ceil(len(names) / _PANELS_PER_ROW)
     columns = ceil(len(names) * len(views) / rows)
+    rows += bool(chart)
     figure = Figure(figsize=(4.0 * columns, 3.3 * rows), layout="constrained")
     jobs = [(view, *panel) for view in views for panel in zip(names, view.panels, strict=True)]
     for place, (view, name, values) in enumerate(jobs, start=1):
         draw_panel(figure.add_subplot(rows, columns, place), mesh, view, name, values)
+    if chart:
+        chart(figure.add_subplot(rows, columns, ((rows - 1) * columns + 1, rows * columns)))
     return figure
 
 
@@ -143,11 +156,11 @@ def signed_colours(values: Floats) -> dict[str, Any]:
 
 
 def _colours(name: str, values: Floats) -> dict[str, Any]:
-    if name.startswith("coefficient"):
+    if name.startswith(("coefficient", "reaction")):
         return {"cmap": "cividis"}
-    if name.startswith(("error", "mode")):
+    if name.startswith(("error", "mode", "real_part")):
         return signed_colours(values)
-    return {"cmap": "magma" if name.startswith("estimated") else "viridis"}
+    return {"cmap": "magma" if name.startswith(("estimated", "amplitude", "size")) else "viridis"}
 
 
 def _is_wide(values: Floats) -> bool:

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from lod_hpc.applications.helmholtz.response import Response
 from lod_hpc.applications.transient.evolution import Evolution
 from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Estimate
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.nodal import gather_nodal
+from lod_hpc.output.phasors import write_response
 from lod_hpc.output.picture import write_picture
 from lod_hpc.output.series import write_series
 from lod_hpc.output.vtk import Snapshot, write_paraview
@@ -20,16 +22,22 @@ from lod_hpc.support.choices import SERIES_SUFFIXES, check_output_suffix
 
 def write(
     path: str | os.PathLike[str],
-    functions: FineFunction | Sequence[FineFunction] | Evolution,
+    functions: FineFunction | Sequence[FineFunction] | Evolution | Response,
     *,
-    reference: FineFunction | Sequence[FineFunction] | Evolution = (),
+    reference: FineFunction | Sequence[FineFunction] | Evolution | Response = (),
     estimate: Estimate | Sequence[Estimate] = (),
 ) -> None:
     """Write one function or several of one space to `.npy`, `.png` or `.pvd`. Collective.
 
     A `reference` and an `estimate` for each function add its error to pictures and ParaView files.
-    The result of `heat` or `wave` may also go to `.csv`, for its probes, and to `.gif`.
+    The result of `heat` or `wave` may also go to `.csv`, for its probes, and to `.gif`. That of
+    `helmholtz` goes to a complex `.npy`, and may also go to `.csv`.
     """
+    if isinstance(functions, Response):
+        exact = reference if isinstance(reference, Response) else None
+        return write_response(Path(path), functions, exact)
+    if isinstance(reference, Response):
+        raise InputError("the reference is a result of helmholtz, but the functions are not.")
     target, is_single = Path(path), isinstance(functions, FineFunction)
     reference = reference.frames if isinstance(reference, Evolution) else reference
     references = [reference] if isinstance(reference, FineFunction) else reference

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[Any]  # of float64, which NumPy's own annotations lose track of
+Complexes = NDArray[Any]  # of complex128
 Integers = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 

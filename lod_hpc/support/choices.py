@@ -13,6 +13,7 @@ PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")
 SOLVER_PREFIXES = ("patch_", "coarse_", "reference_")
 SUFFIXES = (".npy", ".png", ".pvd")
+PHASOR_SUFFIXES = (*SUFFIXES, ".csv")  # for time-harmonic results
 SERIES_SUFFIXES = (*SUFFIXES, ".csv", ".gif")  # for results in time
 
 

@@ -51,6 +51,11 @@ class Medium:
         """About the `count`-th eigenvalue. Fine pockets make the true one higher."""
         return float((count / self._ranks.sum(self._volumes.sum())) ** (2 / self._dimension))
 
+    def wave_number(self, eigenvalue: float) -> float:
+        """2π times the wavelengths across the domain at ω² = `eigenvalue`, if it were a cube."""
+        volume = self._ranks.sum(self._volumes.sum()) / _WEYL[self._dimension - 1]
+        return float(eigenvalue**0.5 * volume ** (1 / self._dimension))
+
     def modes_below(self, cut: float) -> float:
         """About how many eigenvalues of the fine problem are below `cut`."""
         shares = np.minimum(self._volumes * cut ** (self._dimension / 2), self._nodes_per_cell)

@@ -1,0 +1,1 @@
+"""Time-harmonic waves: −div(A∇u) − ω²ρu = f."""

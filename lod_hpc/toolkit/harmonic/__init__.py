@@ -1,0 +1,7 @@
+"""The time-harmonic problem Z u = f, with Z = A − ω²M − iωB, in a real basis."""
+
+from lod_hpc.fine.answer import Estimate
+from lod_hpc.toolkit.harmonic.problem import HarmonicProblem
+from lod_hpc.toolkit.harmonic.system import HarmonicSystem, harmonic_footprint
+
+__all__ = ["Estimate", "HarmonicProblem", "HarmonicSystem", "harmonic_footprint"]
