@@ -83,8 +83,8 @@ class MultiscaleSpace:
         refinement: H/h, the fine cells per coarse edge.
         degree: p. This and `oversampling` get defaults that suit the problem.
         oversampling: ℓ, the layers of elements around each patch's centre, or "ideal".
-        method: "splod", "plod", "adapted", "auto" to choose among these, or "fine" for the plain
-            fine problem, which has no offline stage.
+        method: "splod", "plod", "adapted", "auto" to choose among these, the baselines "lod"
+            and "coarse", or "fine" for the plain fine problem, which has no offline stage.
         polynomials: "coordinate" for degree p in each coordinate, as in the paper, or "total" for
             total degree p, which has the same order with fewer unknowns. The default is
             "coordinate" if a degree or a method is given, and otherwise the cheaper one.
@@ -561,9 +561,9 @@ class MultiscaleSpace:
     def _conditions(self, *given: Any) -> tuple[Conditions, tuple[Well, ...], Inputs]:
         """From the arguments `dirichlet`, `neumann`, `wells` and `ambient`."""
         given = tuple(list(one) if isinstance(one, Iterator) else one for one in given)
-        points, bores = split_wells(given[2])
+        (dirichlet, neumann, _, ambient), (points, bores) = given, split_wells(given[2])
         with stop_annotating():
-            conditions = Conditions(self._domain, *given[:2], points, given[3])
+            conditions = Conditions(self._domain, dirichlet, neumann, points, ambient)
         return conditions, bores, other_inputs("boundary data or a well", given)
 
     def _solve(

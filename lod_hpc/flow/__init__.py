@@ -1,1 +1,1 @@
-"""A flux that balances in every fine cell, and the bound on the error that follows from it."""
+"""Wells, a flux that balances in every fine cell, and the error bound that follows from it."""

@@ -68,9 +68,9 @@ def error_bound(flux: Flux) -> ErrorBound:
             relative = min(relative, _ratio(absolute, 2 * work - own + absolute**2))
     if not relative < inf:
         raise InputError(
-            "there is no bound on the relative error, since the exact solution may have no energy "
-            "at all: the flow passes only through corners, or the fine grid does not resolve the "
-            "data. Use a finer grid."
+            f"the error's energy norm is at most {absolute:.3g}, but the exact solution's may be "
+            "zero, so the relative error has no bound. The flow passes only through corners, or "
+            "the solution is far off. Give a tolerance, or use a finer grid."
         )
     bound, shares = ErrorBound(relative), shares + terms.lifts
     scale = _ratio(relative, flux.domain.ranks.sum(shares @ shares))
@@ -147,9 +147,9 @@ class _Terms:
 
         missed, reaction = flux.sources[element][1], self._domain.terms.reaction.get(element)
         if reaction is not None:
-            values = space.values @ nodal
-            self._add_mass(span, reaction, *space.by_cell(values), space.cell_volumes)
-            missed = missed + reaction * space.by_cell(values)[1]
+            values = space.by_cell(space.values @ nodal)
+            self._add_mass(span, reaction, values, space.cell_volumes)
+            missed = missed + reaction * values[1]
         volumes = self._maps(element).determinants
         if not space.shape.is_affine:  # where div σ is not constant
             spread = np.ptp(1 / volumes, axis=1) * np.sqrt(space.cell_volumes)
@@ -163,12 +163,12 @@ class _Terms:
         self,
         cells: slice | np.ndarray,
         weight: Floats,
-        integrals: Floats,
-        deviations: Floats,
+        values: Floats,
         sizes: Floats,
         shifts: Floats | None = None,
     ) -> None:
         """The components a = √weight u_h and b = √weight (u_h + shift) on cells or on faces."""
+        integrals, deviations = values
         shifts = self._flux.shifts[cells] if shifts is None else shifts
         own = weight * (integrals**2 / sizes + deviations**2)
         self.own[cells] += own
@@ -185,7 +185,7 @@ class _Terms:
         if transfer.any():
             shifts = np.divide(flows - asked, transfer * areas, where=transfer > 0, out=0 * areas)
             values = rule.by_cell(rule.values @ flux.function.on(element)[nodes])
-            self._add_mass(cells, transfer, *values, areas, shifts)
+            self._add_mass(cells, transfer, values, areas, shifts)
         local = cells - flux.faces.spans[element].start
         stretched = np.linalg.norm(self._maps(element).normals[local, :, faces], axis=2)
         missed = missed + abs(flows) * np.ptp(1 / stretched, axis=1) * np.sqrt(areas)

@@ -174,7 +174,7 @@ class Flux:
             halves = np.bincount(face_nodes(lattice)[is_open].ravel(), minlength=lattice.size)
             counts.append(cells - halves / 2)
         groups = grid.split(grid.nodes.gather(grid.nodes.add(join(counts))))
-        near = [(groups[e][grid.mesh.lattice(e).cells] > 1.5).any(axis=1) for e in grid.owned]
+        near = [groups[e][grid.mesh.lattice(e).cells].max(axis=1) > 1.5 for e in grid.owned]
         energies = self._energies * join(near, bool)
         there, total = grid.ranks.sum([energies.sum(), self._energies.sum()])
         if there > _AT_CONTACTS * total:

@@ -6,6 +6,7 @@ condensed elements serve as they are, with their moments as further unknowns.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from lod_hpc.algebra.dissection import Scratch
 from lod_hpc.correctors.element import Element
 from lod_hpc.correctors.patch import PatchProblem, PatchSolver, Start
 from lod_hpc.correctors.starts import Functions, Starts
+from lod_hpc.forms.quadrature import LocalSpace
 from lod_hpc.geometry.boundary import Boundary
 from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.methods.method import Method
@@ -72,6 +74,12 @@ def _hats(functions: Functions, number: int, element: Element, free: Integers) -
     return Start(np.hstack([nodal[:, :rim], nodal @ element.moments.T]), np.append(own, columns))
 
 
+@lru_cache(maxsize=1024)
+def _corner_values(space: LocalSpace) -> Floats:
+    """Λ_j at the element's corners, [function, corner]."""
+    return space.polynomials(space.shape.cell.corners.astype(float))
+
+
 class _ConstrainedSolver:
     """Solves S t + Cᵀμ = f with C t = 0, by the Schur complement C S⁻¹ Cᵀ.
 
@@ -101,11 +109,10 @@ class _ConstrainedSolver:
         vertices = mesh.entities[problem.patch.members, : len(mesh.cell.corners)]
         distinct, places = np.unique(vertices, return_inverse=True)
         rows = np.zeros((layout.size + 1, len(distinct)))
-        for place, (member, at) in enumerate(
-            zip(members, places.reshape(vertices.shape), strict=True)
-        ):
-            values = member.space.polynomials(mesh.cell.corners.astype(float))
-            np.add.at(rows, (layout.of(place)[member.rim :, None], at), values)
+        values = np.array([_corner_values(member.space) for member in members])
+        moments = np.arange(layout.size - values[..., 0].size, layout.size)  # the last variables
+        at = moments.reshape(len(members), -1, 1), places.reshape(len(members), 1, -1)
+        np.add.at(rows, at, values)
         rows, blocks = rows[:, ~self._fixed[distinct]], [member.energy for member in members]
         compliances = np.zeros(rows.shape[1])
         if (layout.variables >= 0).all():

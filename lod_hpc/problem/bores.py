@@ -77,7 +77,7 @@ class Bores:
         totals = self.members @ self.conductances
         rests = self.members @ ((logarithms - kept) * self.conductances) / totals**2
         self.resistance = np.diag(kept / self.conductances) + self.members.T * rests @ self.members
-        for index in np.flatnonzero((rests < 0) & (self.members.sum(axis=1) > 1)):
+        for index in np.flatnonzero((rests < 0) & (self.members.sum(axis=1) > 1)).tolist():
             warnings.warn(
                 f"with its skin, {wells[index].name} is wider than its cells, so the split of its "
                 "rate among the layers is approximate. Use wider cells there.",
@@ -135,8 +135,9 @@ class Bores:
                 raise InputError(f"{well.name} has an interval z, but the domain is 2D. Omit it.")
             return [(0, (well.x, well.y), 1.0)]
         planes = mesh.edges[2]
-        lengths = np.diff(planes.clip(*sorted(well.z or (-np.inf, np.inf))))
-        if not len(layers := np.flatnonzero(lengths > 1e-9 * np.diff(planes))):
+        low, high = sorted(well.z or (-np.inf, np.inf))
+        lengths = np.diff(planes.clip(low, high))
+        if not len(layers := np.flatnonzero(lengths > 1e-9 * np.diff(planes)).tolist()):
             raise InputError(
                 f"{well.name} is open in no layer. Give an interval z that overlaps the domain, "
                 f"which lies between {planes[0]:g} and {planes[-1]:g}."

@@ -97,8 +97,28 @@ def on_any_ranks():
                 **terms,
             )
             solution = space.solve(source, **data)
-            found[f"{method} {seed}"] = [solution.energy, float(solution.error_bound())]
+            found[f"{method} {seed}"] = [solution.energy]
+        found[f"bound {seed}"] = [space.solve(1 * (coefficient > 0)).error_bound().absolute]
         found[f"faces {seed}"] = [np.linalg.norm(flows) for flows in solution.face_fluxes()]
     solution = MultiscaleSpace(distorted_mesh("triangle"), "1 + x", 4, method="fine").solve("1 + y")
     squares = [fd.assemble(fd.inner(v, v) * fd.dx) for v in (solution.flux, fd.div(solution.flux))]
     return found | {"triangles": [float(solution.error_bound()), *squares]}
+
+
+@pytest.mark.parametrize("method", ["splod", "lod", "coarse"])
+def test_a_shift_along_a_periodic_axis_shifts_fluxes_and_wells(method):
+    def solve(shift):
+        box = Box((4, 2), size=(16, 8), periodic="x")
+        space = MultiscaleSpace(box, np.roll(rough((8, 16), 100), shift, 1), None, 1, 1, method)
+        source = np.roll(rough((8, 16), seed=1), shift, 1)
+        with_well = space.solve(
+            source, wells=[Well((12 + shift) % 16, 3.5, radius=0.01, pressure=9)]
+        )
+        solution = space.solve(source)
+        flux, (along_x, _) = solution.flux, solution.face_fluxes()
+        assert np.array_equal(along_x[:, 0], along_x[:, -1])
+        assert fd.assemble(fd.div(flux) * fd.dx) == pytest.approx(source.sum())
+        numbers = [with_well.wells[0].rate, solution.error_bound()]
+        return [*numbers, *np.roll(along_x[:, 1:], -shift, 1).ravel()]
+
+    assert solve(4) == pytest.approx(solve(0), rel=1e-7)
