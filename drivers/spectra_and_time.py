@@ -14,6 +14,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import datasets
 import numpy as np
@@ -25,7 +26,9 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import lod_hpc
 from lod_hpc import Box, MultiscaleSpace
 from lod_hpc.applications.pencil import Pencil
+from lod_hpc.applications.transient.scheme import Scheme
 from lod_hpc.applications.transient.stepping import Stepper
+from lod_hpc.applications.transient.timegrid import Piece, TimeGrid
 
 BUMP = "exp(-100 * ((x - 0.4)^2 + (y - 0.55)^2))"
 # At 2, a wave has crossed these domains about twice.
@@ -80,6 +83,7 @@ def time_errors(table: Table) -> None:
                 error=errors[:, 0].max(),
                 l2_error=errors[:, 1].max(),
                 estimate=result.estimated_errors.max(),
+                time_estimate=result.estimated_time_error,
                 holds=np.all(errors[:, 0] < np.minimum(goal, 2 * result.estimated_errors)),
             )
 
@@ -136,16 +140,16 @@ def time_speed(table: Table) -> None:
 def fine_seconds(pencil: Pencil, order: int, end: float) -> float:
     """The first steps with their factorisations, and the others at the median of those."""
     load, clock = pencil.restrict(1.0), [time.perf_counter()]
-    stepper = Stepper(
-        pencil,
-        lambda time: load,
-        [0 * load] * order,
-        end / STEPS,
-        {},
-        lambda *_: clock.append(time.perf_counter()),
+    equation = SimpleNamespace(
+        ranks=pencil.ranks,
+        load=lambda time: load,
+        stiffness_times=partial(pencil.times, pencil.K),
+        mass_times=partial(pencil.times, pencil.M),
+        solve=pencil.solve,
     )
-    stepper.advance(end * TIMED_STEPS / STEPS)
-    stepper.destroy()
+    grid = TimeGrid((Piece(0, end * TIMED_STEPS / STEPS, TIMED_STEPS, True),))
+    stepper = Stepper(equation, np.zeros((order, len(load))), Scheme(order))
+    stepper.run(grid, lambda state: clock.append(time.perf_counter()))
     return clock[-1] - clock[0] + (STEPS - TIMED_STEPS) * float(np.median(np.diff(clock)))
 
 

@@ -23,6 +23,7 @@ from lod_hpc.toolkit import (
     Source,
     SourceData,
     build_within_memory,
+    lumped,
     matrix_size,
     on_medium,
 )
@@ -36,9 +37,10 @@ _FINE_MASS = {"pc_type": "jacobi", "ksp_rtol": 1e-14}
 class FineForms:
     """The `stiffness` and the `mass` on a space's fine mesh. All methods are collective."""
 
-    def __init__(self, space: MultiscaleSpace, density: Data) -> None:
-        self.space, self.ranks = space, space.ranks
+    def __init__(self, space: MultiscaleSpace, density: Data, is_lumped: bool = False) -> None:
+        self.space, self.ranks, self.is_lumped = space, space.ranks, is_lumped
         self.stiffness, self.mass = space.operators.stiffness(), space.operators.mass(density)
+        self.mass = lumped(self.mass) if is_lumped else self.mass
 
     def correction(self, residual: Source) -> Solution:
         """A⁻¹ `residual` on the fine mesh, to a few per cent. Its energy is r·A⁻¹r."""
@@ -50,20 +52,20 @@ class FineForms:
 
         `beside` is the inflow of wells and sides that will act together with it.
         """
-        if self.space.dirichlet_sides:
+        if not self.space.is_singular:
             return source
         total, before = self.ranks.sum(source.integrals())
-        source -= (total + beside) / self.total(self._uniform) * self._uniform
+        source -= (total + beside) / self.capacity * self._uniform
         total, after = self.ranks.sum(source.integrals())
         if after < 1e-13 * before and not beside:
             return 0.0 * source
-        return source - (total + beside) / self.total(self._uniform) * self._uniform  # round-off
+        return source - (total + beside) / self.capacity * self._uniform  # round-off
 
     def without_mean(self, function: FineFunction) -> FineFunction:
         """Where constants have no energy, the function less the constant that has the same ∫ρu."""
-        if self.space.dirichlet_sides:
+        if not self.space.is_singular:
             return function
-        mean = self.total(self.mass @ function) / self.total(self._uniform)
+        mean = self.total(self.mass @ function) / self.capacity
         return function - mean * self.space.interpolate(1.0)
 
     def total(self, source: Source) -> float:
@@ -76,6 +78,11 @@ class FineForms:
         return self.ranks.sum([sum(load @ v.on(e) for e, load in loads) for v in functions])
 
     @cached_property
+    def capacity(self) -> float:
+        """∫ρ."""
+        return self.total(self._uniform)
+
+    @cached_property
     def _uniform(self) -> Source:
         return self.mass @ self.space.interpolate(1.0)
 
@@ -86,10 +93,11 @@ class Pencil(FineForms):
     There are `size` basis functions, `own` of them here. Leaving a `with` block frees the matrices.
     """
 
-    def __init__(self, space: MultiscaleSpace, density: Data) -> None:
-        super().__init__(space, density)
+    def __init__(self, space: MultiscaleSpace, density: Data, is_lumped: bool = False) -> None:
+        super().__init__(space, density, is_lumped)
         self.is_fine, self.options = not space.is_multiscale, space.plan.options
-        self.K, self.M = space.assemble(self.stiffness), space.assemble(self.mass)
+        with quietly():  # about the trace of mass that a `Medium` leaves where nothing conducts
+            self.K, self.M = space.assemble(self.stiffness), space.assemble(self.mass)
         self.own, self.size = self.K.sizes[0]
         self._given, self._product = self.K.createVecs()
         self._solver: tuple[float, LinearSolver] | None = None
@@ -135,7 +143,8 @@ class Pencil(FineForms):
 
     def restrict(self, source: SourceData) -> Floats:
         """Pᵀb."""
-        vector = self.space.assemble(source)
+        with quietly():
+            vector = self.space.assemble(source)
         own = vector.array_r.copy()
         vector.destroy()
         return own

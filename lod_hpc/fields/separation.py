@@ -2,6 +2,7 @@
 
 import ast
 
+from lod_hpc.errors import InputError
 from lod_hpc.fields.formula import Formula
 
 _MOST_TERMS = 16
@@ -19,14 +20,14 @@ def separate(formula: Formula) -> dict[str, Formula] | None:
         return {"1": formula}
     try:
         return {pulse: Formula(shape) for pulse, shape in _terms(formula.parse()).items()}
-    except (_Inseparable, RecursionError):
+    except (_Inseparable, RecursionError, InputError):  # the last for parts that grow too deep
         return None
 
 
 def _terms(node: ast.expr) -> _Terms:
     names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
     if "t" not in names:
-        return {"1": ast.unparse(node)}
+        return {"1": f"({ast.unparse(node)})"}  # so that sums need no brackets, which would nest
     if not names & {"x", "y", "z"}:
         return {ast.unparse(node): "1"}
     match node:
@@ -65,7 +66,7 @@ def _negated(terms: _Terms) -> _Terms:
 
 
 def _sum(first: _Terms, second: _Terms) -> _Terms:
-    both = {pulse: f"({first[pulse]}) + ({second[pulse]})" for pulse in first if pulse in second}
+    both = {pulse: f"{first[pulse]} + {second[pulse]}" for pulse in first if pulse in second}
     if len(total := first | second | both) > _MOST_TERMS or sum(map(len, total.values())) > 10_000:
         raise _Inseparable
     return total

@@ -204,7 +204,8 @@ class NodalAnswer(Refinable, Answer):
                 residuals[element] = loads[element] - forces
                 energy += operator.energy(nodal - self._level, forces)
         residual = Source(domain.grid, residuals)
-        self._residual = condense_loads(model.elements, [residual], self.problem.conditions, [True])
+        conditions, size = self.problem.conditions, self.problem.source.integrals()[1]
+        self._residual = condense_loads(model.elements, [residual], conditions, [True], size)
         self.energy = float(domain.ranks.sum(energy))
         self.outflow = _outflow(model, self._residual.states, self._residual.states)[:, 0]
 

@@ -53,16 +53,28 @@ class Loads:
 
 
 def condense_loads(
-    elements: Elements, sources: Sequence[Source], conditions: Conditions, corrected: Sequence[bool]
+    elements: Elements,
+    sources: Sequence[Source],
+    conditions: Conditions,
+    corrected: Sequence[bool],
+    size: float = 0.0,
 ) -> Loads:
-    """E_Kᵀ of the fine loads. Collective."""
+    """E_Kᵀ of the fine loads. Collective.
+
+    A residual must balance only to a share of the `size` ∫|f| of this rank's source.
+    """
     loads, nodal = Loads.zero(elements, len(sources)), [source.loads for source in sources]
     with elements.ranks.together():
         for index, number in enumerate(elements.owned):
             here = np.column_stack([source[number] for source in nodal])
             _add_load(loads, elements, index, here, corrected, conditions)
     if conditions.must_balance:
-        _balance(loads, elements, conditions, np.array([s.integrals() for s in sources]).T)
+        _balance(
+            loads,
+            elements,
+            conditions,
+            np.array([np.add(s.integrals(), [0, size]) for s in sources]).T,
+        )
     return loads
 
 

@@ -13,7 +13,18 @@ from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData
 from lod_hpc.problem.sources import Source, SourceData
 from lod_hpc.problem.wells import Wells
+from lod_hpc.toolkit.forcing import Forcing, Pulse
+from lod_hpc.toolkit.loading import Loading, Loads
 from lod_hpc.toolkit.medium import Medium, on_medium
+from lod_hpc.toolkit.nodal import (
+    InitialValue,
+    checked_points,
+    extremes,
+    floored_density,
+    floored_stiffness,
+    lumped,
+    without_dirichlet_values,
+)
 from lod_hpc.toolkit.sample import Sample
 from lod_hpc.toolkit.sizes import MatrixSize, build_within_memory, function_bytes, matrix_size
 
@@ -24,10 +35,15 @@ __all__ = [
     "FineFunction",
     "FineOperator",
     "Footprint",
+    "Forcing",
+    "InitialValue",
     "LinearSolver",
+    "Loading",
+    "Loads",
     "MatrixSize",
     "Medium",
     "Options",
+    "Pulse",
     "Ranks",
     "Sample",
     "SolverParameters",
@@ -36,9 +52,15 @@ __all__ = [
     "TooLarge",
     "Wells",
     "build_within_memory",
+    "checked_points",
     "combinations",
+    "extremes",
+    "floored_density",
+    "floored_stiffness",
     "function_bytes",
+    "lumped",
     "matrix_size",
     "on_medium",
     "share_at_contacts",
+    "without_dirichlet_values",
 ]

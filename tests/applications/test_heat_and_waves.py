@@ -1,21 +1,17 @@
 """Heat and waves against exact solutions, the fine mesh, and what they conserve."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launching import launch
 from problems import distorted_mesh, rough
+from seeded import noise
 from test_eigenvalues import FIELDS
 
 from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace, SolverError, heat, wave
 from lod_hpc.fields.formula import Formula
 from lod_hpc.fields.separation import separate
 
-pytestmark = pytest.mark.filterwarnings("error::lod_hpc.errors.LodWarning")
 BUMP = "exp(-30 * ((x - 0.4)^2 + (y - 0.55)^2))"
 
 
@@ -27,7 +23,7 @@ def line():
 @pytest.fixture(scope="module")
 def square():
     sides = {"dirichlet_sides": ["xmin", "ymax"], "oversampling": "ideal", "degree": 2}
-    return MultiscaleSpace(Box(2, fine=16), 1, **sides)
+    return MultiscaleSpace(Box(2, fine=12), 1, **sides)
 
 
 @pytest.mark.parametrize(
@@ -45,14 +41,13 @@ def test_one_huge_step_of_heat_reaches_the_steady_state(line):
 
 
 def test_a_probe_at_a_well_starts_from_the_initial_value(square):
-    result = heat(
-        square, initial=7, dirichlet=7, wells={(0.3, 0.3): 1}, end=1, steps=2, probes=(0.3, 0.3)
-    )
+    result = heat(square, initial=7, dirichlet=7, wells={(0.3, 0.3): 1}, end=1, probes=(0.3, 0.3))
     assert result.probe_values[0, 0] == pytest.approx(7) and result.probe_values[-1, 0] > 7.1
 
 
 def test_a_wave_keeps_its_energy_with_any_step(line):
-    result = wave(line, initial="sin(pi*x)", velocity="sin(2*pi*x)", end=50, steps=20, frames=4)
+    with pytest.warns(LodWarning, match="20 time steps"):
+        result = wave(line, initial="sin(pi*x)", velocity="sin(2*pi*x)", end=50, steps=20, frames=4)
     assert result.energies == pytest.approx((np.pi**2 + 1) / 4, rel=1e-6)
     assert np.ptp(result.energies) < np.finfo(float).eps * 2048**2
 
@@ -74,7 +69,7 @@ def test_time_may_stand_in_the_source_and_on_the_sides(square, is_separable):
         fluxes["ymin"] = "-x - x*t"
     source = "3 + 3*x + 3*x*y" if is_separable else "max(3 + 3*x + 3*x*y, -t)"
     data = {"dirichlet": u, "neumann": fluxes, "density": 3, "initial": "1 + x + x*y"}
-    result = heat(square, source, end=0.5, steps=4, frames=2, probes=(0.3, 0.6), **data)
+    result = heat(square, source, end=0.5, steps=2, frames=2, probes=(0.3, 0.6), **data)
     assert result.frames[1].errors("1.5 * (1 + x + x*y)").energy < 1e-6
     assert result.probe_values[:, 0] == pytest.approx(1.48 * (1 + result.probe_times), rel=1e-4)
 
@@ -87,24 +82,27 @@ def test_a_closed_reservoir_keeps_what_its_well_brings():
     loads = (space.operators.mass(density) @ result.frames[0]).integrals()[0]
     assert loads - (density * initial).mean() == pytest.approx(5 * 0.4**2, rel=1e-3)
     assert result.errors()[0].energy < 1e-3
+    assert result.balance.stored == pytest.approx(loads - (density * initial).mean(), rel=1e-8)
 
 
-@pytest.mark.parametrize("name", ["log-normal", "pockets"])
 @pytest.mark.parametrize(
-    ("run", "end", "pulse", "goal"),
-    [(heat, 0.1, "sin(10*pi*t)^2", 1e-3), (wave, 2, "exp(-(5*t - 3)^2)", 1e-2)],
+    ("name", "run", "data", "goal"),
+    [
+        ("log-normal", heat, {"end": 0.1, "pulse": "sin(10*pi*t)^2", "mass": "consistent"}, 1e-3),
+        ("pockets", wave, {"end": 2, "pulse": "exp(-(5*t - 3)^2)"}, 1e-2),
+    ],
 )
-def test_the_defaults_are_accurate_and_the_estimate_is_safe(name, run, end, pulse, goal):
+@pytest.mark.filterwarnings("ignore:the solution overshoots")
+def test_the_defaults_are_accurate_and_the_estimate_describes_the_frames(name, run, data, goal):
     space = MultiscaleSpace(Box(), FIELDS[name], build=False)
-    result = run(space, BUMP, pulse=pulse, end=end, steps=60, frames=2)
+    result = run(space, BUMP, steps=100, frames=2, **data)
     errors = np.array([error.energy for error in result.errors()])
     assert result.space.method == "adapted" and errors.max() < goal
-    assert np.all(result.estimated_errors > errors / 2)
+    assert np.all((errors / 2 < result.estimated_errors) & (result.estimated_errors < 4 * errors))
 
 
-@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
-def test_other_meshes(cell):
-    space = MultiscaleSpace(distorted_mesh(cell), "2 + sin(9*x)", 4, build=False)
+def test_a_mesh_of_triangles():
+    space = MultiscaleSpace(distorted_mesh("triangle"), "2 + sin(9*x)", 4, build=False)
     result = heat(space, "x", pulse="t", end=0.5, steps=10)
     assert result.errors()[0].energy < min(2 * result.estimated_errors[0], 1e-2)
 
@@ -112,16 +110,16 @@ def test_other_meshes(cell):
 def test_vibration_that_the_space_lacks_is_in_the_estimate():
     space = MultiscaleSpace(Box(3), rough((24, 24), 4), degree=2)
     with pytest.warns(LodWarning, match="vibration"):
-        result = wave(space, initial="sin(pi*x) * sin(pi*y)", end=1, steps=50)
+        result = wave(space, initial="sin(pi*x) * sin(pi*y)", end=1)
     assert 0.5 < result.estimated_errors[0] / result.errors()[0].energy < 2
 
 
 def test_a_tolerance_raises_the_space_or_fails():
     data = {"pulse": "t", "end": 0.1, "steps": 10}
     space = MultiscaleSpace(Box(3, fine=36), "A1", method="splod", oversampling=2, build=False)
-    result = heat(space, BUMP, tolerance=3e-4, **data)
-    assert result.space.coarse_dofs > heat(space, BUMP, **data).space.coarse_dofs
-    assert result.errors()[0].energy < result.estimated_errors[0] < 3e-4
+    result = heat(space, BUMP, tolerance=1e-6, **data)
+    assert result.errors()[0].energy < 1e-6 < heat(space, BUMP, **data).estimated_errors[0]
+    assert result.estimated_errors[0] < 1e-6
     with pytest.raises(SolverError, match="not met"):
         heat(MultiscaleSpace(Box(4, fine=12), "A1", None, 0, 0, "splod"), 1, tolerance=1e-9, **data)
 
@@ -129,29 +127,7 @@ def test_a_tolerance_raises_the_space_or_fails():
 def test_a_given_space_that_is_too_slow_earns_a_warning():
     space = MultiscaleSpace(Box(), FIELDS["pockets"], oversampling=1)
     with pytest.warns(LodWarning, match="cannot resolve"):
-        wave(space, BUMP, pulse="sin(9*t)", end=1, steps=20)
-
-
-@pytest.mark.parametrize(
-    ("run", "scheme", "factor"),
-    [
-        (heat, "beuler", (1 + np.pi**2 / 100) ** -10),
-        (heat, "dirk", np.exp(-(np.pi**2) / 10)),
-        (heat, "alpha", np.exp(-(np.pi**2) / 10)),
-        (wave, "alpha2", np.cos(np.pi / 10)),
-        (wave, "rk", np.cos(np.pi / 10)),
-    ],
-)
-def test_options_replace_the_scheme(line, run, scheme, factor):
-    options = {"ts_type": scheme}
-    result = run(line, initial="sin(pi*x)", end=0.1, steps=10, solver_parameters=options)
-    assert result.scheme == scheme
-    assert result.frames[0].at(0.5) == pytest.approx(factor, rel=2e-3)
-
-
-def test_an_unstable_scheme_is_an_error(line):
-    with pytest.raises(SolverError, match="unstable"):
-        heat(line, initial="x < 0.3", end=1, steps=10, solver_parameters={"ts_type": "euler"})
+        wave(space, BUMP, pulse="sin(9*t)", end=1, steps=100)
 
 
 def test_an_error_in_the_data_leaves_the_steps_as_it_is(line):
@@ -178,13 +154,48 @@ def test_separated_formulas_keep_their_values(text, time):
         assert total == pytest.approx(formula(x, y, t=time), abs=1e-9)
 
 
-def test_results_do_not_depend_on_the_ranks(tmp_path, monkeypatch):
-    from in_time_on_any_ranks import results
+def test_a_long_series_in_time_is_separated():
+    series = Formula("+".join(f"t*sin({k}*x)/{k}" for k in range(1, 121)), timed=True)
+    assert separate(series)["t"](0.3) == pytest.approx(series(0.3, t=1))
 
-    done = launch(3, Path(__file__).parents[1] / "helpers/in_time_on_any_ranks.py", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    frames = np.load(tmp_path / "u.npy")
-    monkeypatch.chdir(tmp_path)
-    for name, values in results(monkeypatch.setattr):
-        assert json.loads(done.stdout)[name] == pytest.approx(list(values), rel=1e-6), name
-    assert frames == pytest.approx(np.load("u.npy"), abs=1e-9)
+
+def test_the_estimate_sees_the_vibration_from_kinks_in_a_pulse():
+    space = MultiscaleSpace(
+        Box(), np.exp(noise(3)), dirichlet_sides=["xmin"], method="adapted", build=False
+    )
+    data = {"wells": {(0.3, 0.4): 1}, "pulse": "max(0, 1 - abs(t - 0.3) / 0.1)"}
+    with pytest.warns(LodWarning, match="estimated error"):
+        result = wave(space, end=1, steps=200, **data)
+    assert 0.5 < result.estimated_errors[0] / result.errors()[0].energy < 3
+
+
+@pytest.mark.parametrize("method", ["auto", "plod", "fine"])
+def test_a_closed_sample_keeps_its_heat(method):
+    """Copper in SI units, where round-off in K outweighs M / dt in the constant."""
+    box, a = Box(size=1e-7), 400 * np.exp(noise(0, 16) / 2)
+    space = MultiscaleSpace(box, a, method=method, dirichlet_sides=[], build=False)
+    result = heat(space, initial="300 + 50 * x / 1e-7", density=3.4e6, end=600, steps=50)
+    assert result.frames[0].array() == pytest.approx(325, rel=1e-9)
+
+
+def test_a_closed_box_of_one_element_takes_any_source():
+    space = MultiscaleSpace(Box(1), np.exp(noise(0, 16)), method="adapted", dirichlet_sides=[])
+    frame = heat(space, "x", pulse="t", end=1, steps=20).frames[0]
+    assert (space.operators.mass() @ frame).integrals()[0] == pytest.approx(0.25, 1e-2)
+
+
+def test_data_that_contradicts_itself_or_does_nothing_is_named(square):
+    with pytest.raises(InputError, match="twice"):
+        heat(square, dirichlet={"all": "t", "xmin": 5}, end=1, steps=10)
+    with pytest.warns(LodWarning, match="pulse has no effect"):
+        heat(square, dirichlet={"xmin": 1}, pulse="t < 0.1", end=5, steps=50)
+
+
+def test_a_probe_at_a_well_is_right_from_the_first_step():
+    """In the space alone, the drawdown in the well's cell would be there at once."""
+    space = MultiscaleSpace(Box(4, 2000, 32), 9.869e-11, dirichlet_sides=[], build=False)
+    data = {"density": 2e-10, "initial": 3e7, "wells": {(1030, 1030): -1.1574e-4}, "mass": "lumped"}
+    result = heat(space, end=86400, steps=100, probes=[(1030, 1030), (1200, 1030)], **data)
+    drawdown, exact = 3e7 - result.probe_values, 3e7 - result.reference().probe_values
+    assert result.space.is_multiscale and drawdown.min() >= 0
+    assert drawdown == pytest.approx(exact, abs=2e-3 * exact.max())

@@ -21,6 +21,7 @@ def test_all_outputs_of_a_wave(command):
     assert table[:, 1] == pytest.approx(np.cos(2**0.5 * np.pi * table[:, 0]), abs=5e-3)
     assert frames[:, 8, 8] == pytest.approx(table[[10, 20], 1], abs=5e-3)
     assert report["energy_error"] < 2 * report["estimated_error"] < 0.05
+    assert 0 < report["estimated_time_error"] < 1e-3 and len(report["boundary_fluxes"]) == 2
     series = list(ElementTree.parse("u.pvd").iter("DataSet"))
     assert [float(one.get("timestep")) for one in series] == report["times"]
     assert all(Path(one.get("file")).exists() for one in series)
@@ -39,7 +40,7 @@ def test_a_case_file_and_a_stored_space(command):
     words = ["--load", "space.h5", "--end", 0.1, "--output", "u.npy", "-ts_type", "bdf"]
     status, summary, err = command("heat", "case/heat.toml", *words)
     assert (status, err, first["scheme"]) == (0, "", "cn")
-    assert "40 by bdf" in summary and "own error is not included" in summary
+    assert "40 by bdf" in summary and "from the time steps" in summary
 
 
 def test_a_dry_run_counts_the_frames(command):
@@ -52,6 +53,10 @@ def test_a_dry_run_counts_the_frames(command):
     ("words", "cause"),
     [
         ("--end 0", "positive time"),
+        ("--end 1e250", "positive time"),
+        ("--end 1e-200", "positive time"),
+        (f"--frames {10**30}", "memory"),
+        ("--mass heavy", "consistent, lumped"),
         ("--steps 0", "steps must be"),
         ("--frames 1e9", "--frames cannot"),
         ("--frames 999999999999", "memory"),

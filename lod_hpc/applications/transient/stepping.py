@@ -1,34 +1,52 @@
 """PETSc's TS for M y′ + K y = F(t) and for M y″ + K y = F(t).
 
-The first is stepped by BDF2, which is L-stable. The second is stepped as a system in (y, y′) by
-the trapezoidal rule, which conserves the energy. Either takes one solve with K + σM a step.
+By default the first is stepped by BDF2, which is L-stable. The second is stepped as a system in
+(y, y′) by the trapezoidal rule, which conserves the energy. Each step solves once with K + σM.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, flatten_parameters
+from petsctools import OptionsManager
 
-from lod_hpc.algebra.petsc import SolverParameters
+from lod_hpc.applications.transient.scheme import Scheme
+from lod_hpc.applications.transient.timegrid import Piece, TimeGrid
 from lod_hpc.errors import InputError, LodError, SolverError
-from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
+from lod_hpc.toolkit import Ranks
+
+# No option of another solver has this prefix, so none reaches the SNES, KSP or PC inside the TS.
+_PREFIX = "lod_hpc_steps_"
 
 
-class Matrices(Protocol):
-    """What the steps need of a pencil."""
+class Unstable(SolverError):
+    """The steps have made the solution grow without bound."""
 
-    K: PETSc.Mat
-    M: PETSc.Mat
+    def __init__(self, scheme: str, time: float) -> None:
+        super().__init__(
+            f"the time scheme {scheme} is unstable before t = {time:g}. Use more steps, or change "
+            "the options that start with ts_."
+        )
+
+
+class Equation(Protocol):
+    """What the steps need of the equation. A vector is this rank's part of it, as an array."""
+
     ranks: Ranks
 
-    def times(self, matrix: PETSc.Mat, vector: Floats) -> Floats: ...
-    def solve(self, shift: float, load: Floats) -> Floats: ...
+    def load(self, time: float) -> Floats:
+        """F(t)."""
+
+    def stiffness_times(self, vector: Floats) -> Floats: ...
+    def mass_times(self, vector: Floats) -> Floats: ...
     def solve_mass(self, load: Floats) -> Floats: ...
+    def solve(self, shift: float, load: Floats) -> Floats:
+        """(K + `shift` M)⁻¹ `load`."""
 
 
 class _Jacobian:
@@ -44,45 +62,29 @@ class _Jacobian:
 
 
 class Stepper:
-    """Steps of length `step` from the `state` [y] or [y, y′] at t = 0. All methods are collective.
+    """Steps from the `state` [y] or [y, y′] at t = 0. All methods are collective."""
 
-    `watch` gets t and y after each step. `parameters` are options that start with `ts_`.
-    """
-
-    def __init__(
-        self,
-        pencil: Matrices,
-        load: Callable[[float], Floats],
-        state: Sequence[Floats],
-        step: float,
-        parameters: SolverParameters,
-        watch: Callable[[float, Floats], None] = lambda time, y: None,
-    ) -> None:
-        self._pencil, self._load, self._order = pencil, load, len(state)
+    def __init__(self, equation: Equation, state: Floats, scheme: Scheme) -> None:
+        self._equation, self._scheme, self._order = equation, scheme, len(state)
         self._last: tuple[Floats, Floats] | None = None
-        self._step, self._factors, comm = step, _Jacobian(), pencil.ranks.public
+        self._span, self._factors, comm = (0.0, 0.0), _Jacobian(), equation.ranks.public
         self._ts = ts = PETSc.TS().create(comm)
-        ts.setType("bdf" if self._order == 1 else "cn")
+        ts.setOptionsPrefix(_PREFIX)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
-        ts.setTimeStep(step)
-        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.getSNES().setType("ksponly")
         solver = ts.getSNES().getKSP()
         solver.setType("preonly")
         solver.getPC().setType("python")
         solver.getPC().setPythonContext(SimpleNamespace(apply=self._solve))
-        options = {"ts_adapt_type": "none"} | _checked(parameters)
-        self._options = OptionsManager({name[3:]: value for name, value in options.items()}, "ts_")
+        self._options = OptionsManager(scheme.options, _PREFIX)
         with self._reporting(InputError):
             ts.setFromOptions()
-        self.scheme = ts.getType()
-        if self.scheme not in ("bdf", "cn"):
+        if scheme.name not in ("bdf", "cn"):
             # Some take their derivatives from the last residual, which only a monitor brings about.
             ts.getSNES().setMonitor(lambda *_: None)
-        self._is_second_order = self.scheme == "alpha2"
-        if self._is_second_order and self._order == 1:
-            raise InputError("alpha2 is a scheme for waves. Use another -ts_type, such as alpha.")
-        parts = state if self._is_second_order else [np.concatenate(state)]
+        self._is_second_order = scheme.name == "alpha2"
+        parts = state if self._is_second_order else [state.ravel()]
         self._vectors = [PETSc.Vec().createWithArray(part.copy(), comm=comm) for part in parts]
         self._residual = self._vectors[0].duplicate()
         self._jacobian = PETSc.Mat().createPython((self._residual.sizes,) * 2, self._factors, comm)
@@ -91,86 +93,83 @@ class Stepper:
             ts.setI2Function(self._second_order_residual, self._residual)
             ts.setI2Jacobian(lambda *given: self._factors.renew(given[6]), self._jacobian)
             ts.setSolution2(*self._vectors)
-        elif ts.isImplicit():
-            ts.setIFunction(self._implicit_residual, self._residual)
-            ts.setIJacobian(lambda *given: self._factors.renew(given[4]), self._jacobian)
-        else:
+        elif scheme.is_explicit:
             ts.setEquationType(PETSc.TS.EquationType.EXPLICIT)
             ts.setRHSFunction(self._explicit_rate, self._residual)
-        own = len(state[0])
-        ts.setPostStep(lambda ts: watch(ts.getTime(), ts.getSolution().array_r[:own]))
+        else:
+            ts.setIFunction(self._implicit_residual, self._residual)
+            ts.setIJacobian(lambda *given: self._factors.renew(given[4]), self._jacobian)
 
-    def advance(self, time: float) -> list[Floats]:
-        """The state at this later time."""
+    def run(self, grid: TimeGrid, watch: Callable[[Floats], None]) -> None:
+        """Take all steps of the `grid`, give the state after each to `watch`, and free the TS."""
         ts = self._ts
-        ts.setMaxTime(time)
-        with self._reporting(SolverError):
-            ts.solve(self._vectors[0])
-        whole = np.concatenate([vector.array_r for vector in self._vectors])
-        has_failed = not np.abs(whole).max(initial=0) < 1e150
-        state = np.split(whole, self._order)
-        is_unstable = self._pencil.ranks.max(has_failed) or self._is_explosive(state[0])
-        if is_unstable or ts.getTime() < time * (1 - 1e-9):
-            cause = "is unstable" if is_unstable else "stopped early"
-            raise SolverError(
-                f"the time scheme {self.scheme} {cause}, at t = {ts.getTime():g}. Use more "
-                "steps, or change the options that start with ts_."
-            )
-        return state
-
-    def highest_derivative(self, time: float, y: Floats) -> Floats:
-        """y′ for heat and y″ for waves, from the equation itself."""
-        return self._pencil.solve_mass(-self._forces(time, y))
-
-    def destroy(self) -> None:
-        """Free PETSc's objects."""
-        for part in (self._ts, self._jacobian, self._residual, *self._vectors):
+        ts.setPostStep(lambda ts: watch(self._state()))
+        for piece in grid.pieces:
+            self._advance(piece)
+        for part in (ts, self._jacobian, self._residual, *self._vectors):
             part.destroy()
 
-    def _is_explosive(self, y: Floats) -> bool:
-        """Whether an explicit scheme has filled y with modes that are too fast for its step."""
-        pencil = self._pencil
-        if self._ts.isImplicit():
-            return False
-        energy, mass = pencil.ranks.sum([y @ pencil.times(a, y) for a in (pencil.K, pencil.M)])
-        return bool(energy > mass * (1.9 / min(self._step, self._ts.getTimeStep())) ** self._order)
+    def _advance(self, piece: Piece) -> None:
+        """A count of steps ends the piece, and not its time, which round-off would miss."""
+        ts, name, (start, stop, steps, restarts) = self._ts, self._scheme.name, piece
+        self._span = start + 1e-12 * (start or stop), stop * (1 - 1e-12)
+        ts.setTime(start)
+        ts.setTimeStep(piece.step)
+        ts.setMaxSteps(steps + ts.getStepNumber() * (name != "glle"))  # which counts from 0 anew
+        if restarts:
+            ts.restartStep()
+        with self._reporting(SolverError):
+            ts.solve(self._vectors[0])
+        if self._equation.ranks.max(not np.abs(self._state()).max(initial=0) < 1e150):
+            raise Unstable(name, stop)
+        if abs(ts.getTime() - stop) > 0.1 * piece.step:
+            raise SolverError(
+                f"the time scheme {name} stopped at t = {ts.getTime():g} in place of {stop:g}. "
+                "Change the options that start with ts_."
+            )
+
+    def _state(self) -> Floats:
+        return np.array([vector.array_r for vector in self._vectors]).reshape(self._order, -1)
 
     def _solve(self, pc: PETSc.PC, residual: PETSc.Vec, change: PETSc.Vec) -> None:
         """Solve with the Jacobian, as PETSc's preconditioner. For waves, y′ is eliminated."""
-        pencil, shift = self._pencil, self._factors.mass_shift
+        equation, shift = self._equation, self._factors.mass_shift
         load = residual.array_r / self._factors.factor
         if self._order == 1 or self._is_second_order:
-            change.array_w[:] = pencil.solve(shift, load)
+            change.array_w[:] = equation.solve(shift, load)
             return
-        first, second = np.split(load, 2)
-        y = pencil.solve(shift**2, second + shift * self._inertia(first))
+        first, second = load.reshape(2, -1)
+        y = equation.solve(shift**2, second + shift * self._inertia(first))
         change.array_w[:] = np.concatenate([y, shift * y - first])
 
     def _implicit_residual(
         self, ts: PETSc.TS, time: float, state: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec
     ) -> None:
-        values, rates = (np.split(vector.array_r, self._order) for vector in (state, rate))
+        values, rates = (
+            state.array_r.reshape(self._order, -1),
+            rate.array_r.reshape(self._order, -1),
+        )
         balance = self._inertia(rates[-1]) + self._forces(time, values[0])
-        out.array_w[:] = np.concatenate([*map(np.subtract, rates, values[1:]), balance])
+        out.array_w[:] = np.concatenate([*(rates[:-1] - values[1:]), balance])
 
     def _second_order_residual(self, ts: PETSc.TS, time: float, *vectors: PETSc.Vec) -> None:
         y, _, acceleration, out = vectors
         out.array_w[:] = self._inertia(acceleration.array_r) + self._forces(time, y.array_r)
 
     def _explicit_rate(self, ts: PETSc.TS, time: float, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        y, *rates = np.split(state.array_r, self._order)
-        out.array_w[:] = np.concatenate([*rates, self.highest_derivative(time, y)])
+        y, *rates = state.array_r.reshape(self._order, -1)
+        out.array_w[:] = np.concatenate([*rates, self._equation.solve_mass(-self._forces(time, y))])
 
     def _inertia(self, rate: Floats) -> Floats:
         """M times it. Products are most of a step's work, and TS often asks for that with zero."""
-        is_zero = not self._pencil.ranks.max(rate.any())
-        return rate if is_zero else self._pencil.times(self._pencil.M, rate)
+        is_zero = not self._equation.ranks.max(rate.any())
+        return rate if is_zero else self._equation.mass_times(rate)
 
     def _forces(self, time: float, y: Floats) -> Floats:
-        """K y − F(t). TS often asks twice for the same y."""
-        if self._last is None or self._pencil.ranks.max(not np.array_equal(self._last[0], y)):
-            self._last = y.copy(), self._pencil.times(self._pencil.K, y)
-        return self._last[1] - self._load(time)
+        """K y − F(t), with F from this side of a jump. TS often asks twice for the same y."""
+        if self._last is None or self._equation.ranks.max((self._last[0] != y).any()):
+            self._last = y.copy(), self._equation.stiffness_times(y)
+        return self._last[1] - self._equation.load(min(max(time, self._span[0]), self._span[1]))
 
     @contextmanager
     def _reporting(self, kind: type[LodError]) -> Iterator[None]:
@@ -189,43 +188,37 @@ class Stepper:
             ) from None
 
 
-def check_scheme(order: int, parameters: SolverParameters, ranks: Ranks) -> None:
-    """Refuse now, on one equation, a scheme that would fail after the long work. Collective."""
-    if parameters:
-        quiet = {k: v for k, v in _checked(parameters).items() if k.endswith("_type")}
-        stepper = Stepper(_Unit(ranks), lambda time: np.ones(1), [np.ones(1)] * order, 0.1, quiet)
-        try:
-            stepper.advance(0.1)
-        except SolverError as error:
-            raise InputError(str(error)) from None
-        stepper.destroy()
+def check_scheme(scheme: Scheme, ranks: Ranks) -> None:
+    """Refuse now a scheme that fails on y′ + y = t or y″ + y = t, or gets it wrong. Collective."""
+    if scheme.is_default:
+        return
+    states: list[Floats] = []
+    grid = TimeGrid(tuple(Piece(*span, 10, not span[0]) for span in pairwise([0.0, 0.2, 0.5])))
+    try:
+        Stepper(_Unit(ranks), np.ones((scheme.order, 1)), scheme.silent()).run(grid, states.append)
+    except SolverError as error:
+        raise InputError(str(error)) from None
+    exact = 2 * np.exp(-0.5) - 0.5 if scheme.order == 1 else np.cos(0.5) + 0.5
+    if len(states) != grid.steps or not abs(states[-1][0, 0] - exact) < 0.02:
+        raise InputError(
+            f"the time scheme {scheme.name} does not solve a trial problem with these options. "
+            "Change the options that start with ts_."
+        )
 
 
 class _Unit:
-    """K = M = 1 on each rank."""
-
-    K = M = None
+    """K = M = 1 and F = t, on each rank."""
 
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
 
-    def times(self, matrix: PETSc.Mat, vector: Floats) -> Floats:
+    def load(self, time: float) -> Floats:
+        return np.array([time])
+
+    def stiffness_times(self, vector: Floats) -> Floats:
         return vector.copy()
+
+    mass_times = solve_mass = stiffness_times
 
     def solve(self, shift: float, load: Floats) -> Floats:
         return load / (1 + shift)
-
-    def solve_mass(self, load: Floats) -> Floats:
-        return load
-
-
-def _checked(parameters: SolverParameters) -> dict[str, Any]:
-    flat = flatten_parameters(dict(parameters))
-    if stray := [name for name in flat if not name.startswith("ts_")]:
-        raise InputError(
-            f"the solver parameter '{stray[0]}' is not the time scheme's. Start it with ts_, or "
-            "give it to the space."
-        )
-    if spans := {"ts_max_time", "ts_init_time", "ts_dt", "ts_time_step"} & set(flat):
-        raise InputError(f"-{spans.pop()} would move the frames. Use --end and --steps.")
-    return flat
