@@ -12,5 +12,7 @@ export OMP_NUM_THREADS="${OMP_NUM_THREADS:-1}"
 export OPENBLAS_NUM_THREADS="${OPENBLAS_NUM_THREADS:-$OMP_NUM_THREADS}"
 # Ranks in containers of their own may not read each other's memory.
 export OMPI_MCA_smsc="${OMPI_MCA_smsc:-^cma}"
+# PMIx would otherwise need its files in the launcher's TMPDIR.
+export PMIX_MCA_gds="${PMIX_MCA_gds:-hash}"
 export PATH="$top/env/bin:$PATH"
 exec "$top/env/bin/${0##*/}" "$@"

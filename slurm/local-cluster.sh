@@ -68,7 +68,7 @@ start_daemons() {
 
 needs slurmctld:slurm-wlm munged:munge ip:iproute2
 isolate LOD_HPC_LOCAL_SLURM "$@"
-unset "${!SLURM_@}" "${!SBATCH_@}"
+unset "${!SLURM_@}" "${!SBATCH_@}" OMPI_MCA_btl
 export SLURM_CONF=$state/slurm.conf
 export OMPI_MCA_{btl,oob}_tcp_if_include=lo  # which Open MPI leaves out by default
 ip address add 127.0.0.2/8 dev lo  # with 127.0.0.1 alone, SLURM's getaddrinfo sees no IPv4
