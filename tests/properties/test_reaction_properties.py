@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from judge import Judge
 from seeded import coefficient, lengths, pattern, seeds, views
-from told import unless_told
+from told import honest_estimate, unless_told
 
 from lod_hpc import Box, MultiscaleSpace, solve_to_tolerance
 
@@ -100,8 +100,7 @@ def test_estimates_tolerances_and_flows_are_true(seed, tmp_path):
         error, supply = case.error(view.back(solution.array())), case.source * case.size.prod()
         flows = np.array([*solution.boundary_flux.values(), solution.absorbed]) / view.rate
         assert flows.sum() == pytest.approx(supply, abs=1e-9 * abs(flows).sum())
-        with unless_told("estimated error"):
-            assert solution.estimate().error > 0.5 * min(error, 1) - 1e-7
+        assert honest_estimate(solution).error > 0.5 * min(error, 1) - 1e-7
 
         accurate = solve_to_tolerance(space, source, 1e-6, **data)
         assert case.error(view.back(accurate.array())) < 2e-6
@@ -124,5 +123,7 @@ def on_any_ranks():
             solution = one.solve(one.confined(1), ambient="5 + x")
             numbers = [solution.energy, solution.absorbed, *solution.boundary_flux.values()]
             found[f"{method} {name}"] = numbers
-            found[f"{method} {name} errors"] = [solution.estimate().error, *solution.errors()]
+            if one.is_multiscale:  # the fine method has only round-off to report
+                errors = [honest_estimate(solution).error, *solution.errors()]
+                found[f"{method} {name} errors"] = errors
     return found
