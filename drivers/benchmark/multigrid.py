@@ -1,10 +1,11 @@
-"""The hard yardstick G: CG with GAMG on the Q1 matrix, assembled by NumPy straight into PETSc.
+"""The hard yardstick G: CG with algebraic multigrid on a Q1 matrix that NumPy assembles for PETSc.
 
 usage: multigrid.py COEFFICIENT.npy CELLS TUNING [LENGTH...]
 
 The coefficient is [z, y, x] or [z, y, x, axis], and is refined to CELLS along x. The problem is
 f = 1 on the unit box with zero boundary values or, with LENGTHs, a drop of 1 along y. It prints a
 line of JSON with the energy, and for each iteration the time of day and the relative energy error.
+It prints nothing if PETSc lacks the tuning's package.
 """
 
 import itertools
@@ -16,9 +17,18 @@ from functools import reduce
 import numpy as np
 from petsc4py import PETSc
 
+_HYPRE = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_no_CF": None,
+}
 TUNINGS = {
-    "default": {},
-    "sor": {
+    "boomeramg-0.25": _HYPRE,
+    "boomeramg-0.7": _HYPRE | {"pc_hypre_boomeramg_strong_threshold": 0.7},
+    "gamg": {},
+    "gamg-sor": {
         "pc_gamg_threshold": 0.01,
         "pc_gamg_threshold_scale": 0,
         "mg_levels_ksp_type": "richardson",
@@ -54,6 +64,8 @@ def neighbours(array: np.ndarray, outside: float) -> np.ndarray:
 
 
 def main(path: str, cells: str, tuning: str, *lengths: str) -> None:
+    if "boomeramg" in tuning and not PETSc.Sys.hasExternalPackage("hypre"):
+        return
     values = np.load(path)
     values = values[..., ::-1] if values.ndim == 4 else values[..., None]
     dimension = values.ndim - 1
@@ -90,7 +102,7 @@ def main(path: str, cells: str, tuning: str, *lengths: str) -> None:
     ksp.setMonitor(lambda *_: (done.append(time.time()), gains.append(load.dot(solution))))
     ksp.solve(load, solution)
     if not ksp.is_converged:
-        sys.exit("CG with GAMG did not converge.")
+        sys.exit(f"CG with {tuning} did not converge.")
     # CG from zero has gained b·x of the error's energy, and the last iterate stands for the truth.
     energy = first_energy - gains[-1] if lengths else gains[-1]
     errors = np.sqrt((gains[-1] - np.array(gains)).clip(0) / energy)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import statistics
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from unittest.mock import patch
@@ -14,15 +15,17 @@ import lod_hpc
 SMALL = {"fine": 512, "coarse": 16, "degree": 1, "oversampling": 2, "method": "splod"}
 WIDE = SMALL | {"degree": 3, "oversampling": 3}
 DEEP = SMALL | {"degree": 2, "oversampling": 3}
+TOTAL = {"degree": 2, "polynomials": "total"}
+TUNINGS = ["gamg-sor", "boomeramg-0.7", "boomeramg-0.25", "gamg"]  # the first two suit large grids
 KEPT = (
     *("wall", "further", "seconds", "flops", "energy", "coarse_dofs", "cg_steps"),
-    *("coarse", "degree", "oversampling", "method"),
+    *("coarse", "degree", "oversampling", "method", "polynomials", "coarse_solver"),
 )
 
 
-def solve(coefficient: object, ranks: int = 1, further: bool = False, **flags: object) -> Report:
-    """What is kept of a run. Its memory is the sum over the ranks."""
-    with patch.dict(os.environ, FURTHER=str(int(further))):
+def solve(coefficient: object, ranks: int = 1, further: int = 0, **flags: object) -> Report:
+    """What is kept of a run. Its memory is the sum over the ranks. See command.py on `further`."""
+    with patch.dict(os.environ, FURTHER=str(further)):
         report = lod(ranks, **{"coefficient": coefficient, "rhs": 1} | flags)
     memory = sum(rank["peak_memory_bytes"] for rank in report["by_rank"])
     return {name: report[name] for name in KEPT if name in report} | {"memory_bytes": memory}
@@ -50,17 +53,16 @@ def beside_multigrid(run: Report, hard: list[Report]) -> Report:
     for report in hard:
         steps = int(np.argmax(np.array(report["errors"]) <= error))
         found.append({"wall": report["wall"][steps], "again": report["solving"][steps]})
-        found[-1]["iterations"] = steps
+        found[-1] |= {"iterations": steps, "tuning": report["tuning"]}
     best, paid = fastest(found), {}
     for way, seconds in run["further"].items():
-        gain = best["again"] - seconds / (100 if way == "hundred_moments" else 1)
-        paid[way] = 1 + math.ceil(max(run["wall"] - best["wall"], 0) / gain) if gain > 0 else None
-    return run | {
-        "energy_error": error,
-        "G": best,
-        "over_G": run["wall"] / best["wall"],
-        "paid": paid,
-    }
+        # The space has paid for itself once it is ahead of every tuning.
+        each = seconds / (100 if way == "hundred_moments" else 1)
+        if way != "estimate" and all(one["again"] > each for one in found):
+            behind = (max(run["wall"] - one["wall"], 0) / (one["again"] - each) for one in found)
+            paid[way] = 1 + math.ceil(max(behind))
+    compared = {"G": best, "tunings": found, "over_G": run["wall"] / best["wall"], "paid": paid}
+    return run | {"energy_error": error} | compared
 
 
 def against_baselines(
@@ -72,13 +74,12 @@ def against_baselines(
     degree = next(iter(cases.values())).get("degree", 1)
     solve(1, fine=12, coarse=2, degree=degree, dimension=np.load(coefficient).ndim)
     soft = fastest(plain(coefficient, cells, direct) for _ in range(rounds))
-    tunings = ["default", "sor"] if cells < 2000 else ["sor"]
-    hard, runs = [multigrid(coefficient, cells, tuning) for tuning in tunings], {}
+    hard, runs = multigrid(coefficient, cells, TUNINGS[: 4 if cells < 2000 else 3]), {}
     if not math.isclose(hard[0]["energy"], soft["energy"], rel_tol=1e-8):
         raise AssertionError("B and G have not solved the same problem")
     for name, flags in cases.items():
         is_plain = "tolerance" not in flags
-        run = fastest(solve(coefficient, further=is_plain, **flags) for _ in range(rounds))
+        run = fastest(solve(coefficient, further=2 * is_plain, **flags) for _ in range(rounds))
         run = beside_multigrid(run, hard) | {"over_B": run["wall"] / soft["wall"]}
         runs[name] = run | ({"planned_bytes": planned(coefficient, **flags)} if is_plain else {})
     return {direct: soft, "runs": runs}
@@ -101,27 +102,51 @@ def many_sources(folder: Path) -> Report:
 
 
 def cube(folder: Path) -> Report:
-    return against_baselines(random_coefficient(folder, 64, 64, 64), 64, {"64³, noise": {}})
+    cases = {"64³, noise": {}, "64³, noise, p = 2": TOTAL}
+    return against_baselines(random_coefficient(folder, 64, 64, 64), 64, cases)
+
+
+def electrode_window(folder: Path, cells: int) -> Path:
+    window, phases = ",".join(f"{axis}=0:{cells}" for axis in "xyz"), {0: 1, 85: 1e-6, 170: 1e-3}
+    field = lod_hpc.read_field(data_file("images/electrode.tiff"), phases=phases, window=window)
+    np.save(path := folder / f"electrode-{cells}.npy", field.read())
+    return path
 
 
 def electrode(folder: Path) -> Report:
-    window, phases = "x=0:64,y=0:64,z=0:64", {0: 1, 85: 1e-6, 170: 1e-3}
-    field = lod_hpc.read_field(data_file("images/electrode.tiff"), phases=phases, window=window)
-    np.save(path := folder / "electrode.npy", field.read())
-    cases = {"64³, electrode": {}, "64³, electrode, 1e-4": {"tolerance": 1e-4}}
-    return against_baselines(path, 64, cases)
+    cases = {"64³, electrode": {}, "64³, electrode, p = 2": TOTAL}
+    cases["64³, electrode, 1e-4"] = {"tolerance": 1e-4}
+    return against_baselines(electrode_window(folder, 64), 64, cases)
+
+
+def large_electrode(folder: Path) -> Report:
+    """128³ voxels beside 64³. B does not fit."""
+    small, path = solve(electrode_window(folder, 64)), electrode_window(folder, 128)
+    run = beside_multigrid(solve(path, further=1), multigrid(path, 128, TUNINGS[:2]))
+    more = {"over_small": run["wall"] / small["wall"], "planned_bytes": planned(path)}
+    return {"small": small, "runs": {"128³, electrode": run | more}}
 
 
 def spe10(folder: Path) -> Report:
-    """All of SPE10 on two ranks, with a drop along y. G has one rank, and B does not fit."""
+    """All of SPE10 with a drop along y. B does not fit."""
     model = data_file("spe10/model2.npz")
     with np.load(model) as arrays:
         diagonal = np.stack([arrays[name] for name in ("kx", "kx", "kz")], axis=-1)
     np.save(path := folder / "spe10.npy", diagonal.astype(float))
     flags = {"size": "1200x2200x170", "dirichlet": ["ymin=1", "ymax=0"], "rhs": 0}
-    expected, run = planned(model, 2, **flags), solve(model, 2, further=True, **flags)
-    run = beside_multigrid(run, [multigrid(path, 60, "sor", 1200, 2200, 170)])
+    expected, run = planned(model, **flags), solve(model, further=2, **flags)
+    run = beside_multigrid(run, multigrid(path, 60, TUNINGS[:2], 1200, 2200, 170))
     return {"runs": {"SPE10": run | {"planned_bytes": expected}}}
+
+
+def two_ranks(folder: Path) -> Report:
+    """Five pairs of runs on one rank and on two, and the median of their ratios."""
+    coefficient, flags = random_coefficient(folder, 304, 304), SMALL | {"fine": 1216, "coarse": 76}
+    pairs = [[solve(coefficient, ranks, **flags) for ranks in (1, 2)] for _ in range(5)]
+    walls = [one["wall"] / two["wall"] for one, two in pairs]
+    builds = [one["seconds"]["offline"] / two["seconds"]["offline"] for one, two in pairs]
+    medians = {"speed_up": statistics.median(walls), "of_build": statistics.median(builds)}
+    return medians | {"speed_ups": walls, "of_builds": builds, "last": pairs[-1]}
 
 
 def variants(folder: Path) -> Report:
@@ -177,7 +202,7 @@ def storage(folder: Path) -> Report:
 PARTS: dict[str, Callable[[Path], Report]] = {
     part.__name__: part
     for part in (
-        *(square, many_sources, large_square, cube, electrode, spe10),
+        *(square, many_sources, large_square, cube, electrode, large_electrode, spe10, two_ranks),
         *(variants, growth, largest, storage),
     )
 }

@@ -44,10 +44,15 @@ def plain(coefficient: Path, cells: int, solver: str = "mumps") -> Report:
     return report | {"wall": report.pop("done") - start}
 
 
-def multigrid(*words: object) -> Report:
-    """By iteration of `multigrid.py`, the `wall` time until then and the energy `errors`."""
-    start, (report,) = python(HERE / "multigrid.py", *words)
-    return report | {"wall": [done - start for done in report.pop("done")]}
+def multigrid(coefficient: Path, cells: int, tunings: list[str], *lengths: float) -> list[Report]:
+    """For each tuning that PETSc has, by iteration, the `wall` time until then and the `errors`."""
+    found = []
+    for tuning in tunings:
+        start, reports = python(HERE / "multigrid.py", coefficient, cells, tuning, *lengths)
+        for report in reports:
+            walls = [done - start for done in report.pop("done")]
+            found.append(report | {"wall": walls, "tuning": tuning})
+    return found
 
 
 def random_coefficient(folder: Path, *shape: int) -> Path:
