@@ -385,11 +385,12 @@ static int row_in(const Front *front, int q, int guess)
 }
 
 /* For the upper triangle of a large matrix in the caller's order. Its entries go straight into
-   `factor`, which must be zero. Returns 2 if one of them lies in no clique. */
+   `factor`, which must be zero. Those between two kept variables are left out. Returns 2 if one
+   that is not zero lies in no clique. */
 int factorise_upper(const Plan *plan, const int *position, const int *starts, const int *columns,
                     const double *values, double *factor, double *work)
 {
-    const Front **owner = malloc((plan->size + 1) * sizeof *owner);
+    const Front **owner = calloc(plan->size + 1, sizeof *owner);
     if (!owner) return -1;
     for (const Front *front = plan->fronts; front < plan->fronts + plan->front_count; front++)
         for (int i = 0; i < front->pivots; i++) owner[front->first_pivot + i] = front;
@@ -398,6 +399,7 @@ int factorise_upper(const Plan *plan, const int *position, const int *starts, co
         for (int i = starts[v]; i < starts[v + 1]; i++) {
             int a = position[v], b = position[columns[i]], p = a < b ? a : b;
             const Front *front = owner[p];
+            if (!front || values[i] == 0) continue;
             if ((row = row_in(front, a < b ? b : a, row + (a < b))) < 0) break;
             factor[front->panel + (int64_t)(p - front->first_pivot) * (front->pivots + front->rest) + row] = values[i];
         }

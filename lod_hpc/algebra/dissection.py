@@ -90,7 +90,7 @@ class Dissection:
 
     def condense_blocks(self, blocks: Sequence[Floats]) -> tuple["Factors", Floats]:
         """Those factors, and the Schur complement on the kept variables."""
-        return self.factorise_blocks(blocks), self._schur_complement()
+        return self.factorise_blocks(blocks), self._schur_complement(_WORK.take(self.kept**2))
 
     def lower_triangle(self, rows: Integers, columns: Integers) -> csr_array:
         """The index of each entry of a symmetric matrix that `factorise_sparse` reads."""
@@ -111,22 +111,27 @@ class Dissection:
             factor.ctypes.data,
             work.ctypes.data,
         )
-        return Factors(self, factor, failed), self._schur_complement()
+        return Factors(self, factor, failed), self._schur_complement(work)
 
-    def factorise_upper(self, upper: csr_array) -> "Factors":
-        """The factors of a large matrix from its upper triangle, with no variable kept."""
+    def condense_upper(
+        self, upper: csr_array, names: Integers | slice = slice(None)
+    ) -> tuple["Factors", Floats]:
+        """The same for a large matrix's upper triangle, whose rows are the variables `names`.
+
+        The Schur complement lacks the matrix's own entries among the kept variables.
+        """
         indices = [part.astype(np.int32, copy=False) for part in (upper.indptr, upper.indices)]
         factor, work = np.zeros(self.factor_size), np.empty(self.work_size)
-        arrays = (self.position, *indices, upper.data, factor, work)
+        arrays = (self.position[names], *indices, upper.data, factor, work)
         failed = kernels().factorise_upper(self.handle, *(array.ctypes.data for array in arrays))
         if failed == 2:
             raise SolverError("the coarse matrix does not fit its basis. Build the space again.")
-        return Factors(self, factor, failed, "the coarse matrix")
+        return Factors(self, factor, failed, "the coarse matrix"), self._schur_complement(work)
 
-    def _schur_complement(self) -> Floats:
+    def _schur_complement(self, work: Floats) -> Floats:
         """That of the last factorisation, which left one triangle at the start of the workspace."""
         schur = np.empty((self.kept, self.kept))
-        kernels().symmetrise(self.kept, _WORK.take(self.kept**2).ctypes.data, schur.ctypes.data)
+        kernels().symmetrise(self.kept, work.ctypes.data, schur.ctypes.data)
         return schur
 
 

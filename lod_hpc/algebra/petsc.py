@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from petsctools import flatten_parameters
 from scipy.sparse import csr_array
 
@@ -71,7 +70,7 @@ class Options:
         }
         return inner
 
-    def check(self, definite: bool = True, comm: MPI.Intracomm = MPI.COMM_SELF) -> None:
+    def check(self, definite: bool = True, comm: Any = PETSc.COMM_SELF) -> None:
         """Refuse now, not after the long work, a solver that is unknown, missing or sequential.
 
         It is tried on a tiny system on the ranks of `comm`. Collective.

@@ -44,7 +44,7 @@ def deviation(library: ctypes.CDLL, name: str, pivots: int, rest: int, width: in
 
     panel, update = matrix[:, :pivots].copy("F"), np.zeros((rest, rest), order="F")
     work, coupling = np.empty((height + 49) * (pivots + width + 24)), lower[pivots:, :pivots]
-    errors = [call("factorise", pivots, rest, panel, update, work)]
+    errors: list[int | np.ndarray] = [call("factorise", pivots, rest, panel, update, work)]
     errors += [np.tril(panel) - lower[:, :pivots], np.tril(update + coupling @ coupling.T)]
     for is_forward in (1, 0):
         swept, rows = loads.copy(), np.arange(height, dtype=np.int32)

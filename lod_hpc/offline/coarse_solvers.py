@@ -19,6 +19,8 @@ from lod_hpc.offline.basis import Basis
 from lod_hpc.offline.multigrid import Multigrid
 from lod_hpc.offline.plan import Plan
 from lod_hpc.parallel.memory import Footprint
+from lod_hpc.parallel.partition import Partition
+from lod_hpc.parallel.substructures import Substructures
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
 
 ENTRY = 12  # bytes of an entry of a sparse matrix
@@ -39,21 +41,24 @@ class Sizes:
         """Whether each rank holds its own rows, and not rank 0 all."""
         return self.plan.coarse_solve == "distributed"
 
+    @property
+    def width(self) -> float:
+        """The layers of elements whose basis functions separate two parts of the mesh."""
+        plan, count = self.plan, self.unknowns / self.plan.domain.mesh.size
+        layers = 2 * plan.layers + 2 * plan.scheme.wide_functions(count) / (count or 1)
+        return max(layers, 1) * (1 + any(plan.domain.mesh.periodic))  # a ring is cut twice
+
     @cached_property
     def factors(self) -> tuple[float, float, float]:
         """Under nested dissection: the factor's entries, those of its workspace, and its flops.
 
-        The elements are taken as a box. Its parts are halved, one axis at a time, by separators as
-        wide as a basis function's support. Each such front eliminates k unknowns and updates u.
+        The elements are taken as a box. Its parts are halved, one axis at a time, by separators
+        of that `width`. Each such front eliminates k unknowns and updates u.
         """
         mesh, count = self.plan.domain.mesh, self.unknowns / self.plan.domain.mesh.size
         sides = np.full(mesh.dimension, mesh.size ** (1 / mesh.dimension))
         sides = np.array(mesh.coarse, float) if isinstance(mesh, BoxMesh) else sides
-        width = max(
-            2 * self.plan.layers + 2 * self.plan.scheme.wide_functions(count) / (count or 1), 1
-        )
-        width *= 1 + any(mesh.periodic)  # a ring is cut twice
-        parts, entries, work, flops = np.ones(len(sides)), 0.0, 0.0, 0.0
+        width, parts, entries, work, flops = self.width, np.ones(len(sides)), 0.0, 0.0, 0.0
         while True:
             inner = (sides - (parts - 1) * width) / parts
             is_leaf = inner.max() <= 1.5 * width
@@ -72,10 +77,11 @@ class Setting:
 
     Attributes:
         one: the coefficients of the function 1.
-        reaching: the basis functions that reach each element, if one rank holds the matrix.
+        reaching: the basis functions that reach each element, on the rank that holds the matrix.
     """
 
     basis: Basis
+    holders: Partition
     comm: MPI.Intracomm
     options: Options
     one: Floats
@@ -89,11 +95,13 @@ class CoarseSolver(ABC):
 
     Attributes:
         name: what the statistics call it.
+        needs_all_ranks: whether they all take part, even if rank 0 holds the matrix.
         needs_narrow: whether it must be given the `narrow` matrix of the uncorrected starts.
         iterations: the most that a solve to full accuracy has taken.
     """
 
     name: ClassVar[str]
+    needs_all_ranks: ClassVar[bool] = False
     needs_narrow: ClassVar[bool] = False
     iterations = 0
 
@@ -118,15 +126,16 @@ class Dissected(CoarseSolver):
     """Cholesky factors on one rank, by the nested dissection that solves the patches too."""
 
     name = "factors"
+    _solver: FactorSolver | Substructures
 
     def __init__(self, setting: Setting, upper: csr_array, narrow: None = None) -> None:
         mesh, starts = setting.basis.domain.mesh, offsets_of(list(map(len, setting.reaching)))
-        # A part that is smaller than a basis function's support has nothing to eliminate.
-        leaf_size = int(2 * np.diff(starts).max() * mesh.size / max(upper.shape[0], 1)) + 1
         cliques = (starts, join(setting.reaching, np.int32), mesh.positions[:])
-        dissection = Dissection(upper.shape[0], *cliques, leaf_size=leaf_size)
+        dissection = Dissection(
+            upper.shape[0], *cliques, leaf_size=_leaf_size(setting.basis, setting.reaching)
+        )
         self._upper, self._solver = upper, FactorSolver(setting.options.prefix)
-        self._solver.use(dissection.factorise_upper(upper))
+        self._solver.use(dissection.condense_upper(upper)[0])
 
     def solve(self, loads: Floats, roughly: bool) -> Floats:
         return self._solver.solve(loads)
@@ -138,6 +147,30 @@ class Dissected(CoarseSolver):
     def footprint(cls, sizes: Sizes) -> Footprint:
         entries, work, _ = sizes.factors
         return Footprint({"the coarse factors": 8 * entries}, {"the coarse factors": 8 * work})
+
+
+class JointlyDissected(Dissected):
+    """The same factors, of which each of a few ranks computes and keeps its own part."""
+
+    needs_all_ranks = True
+
+    def __init__(self, setting: Setting, upper: csr_array, narrow: None = None) -> None:
+        basis, domain = setting.basis, setting.basis.domain
+        cliques = [columns[columns < basis.size] for columns in basis.blocks.columns]
+        centres, leaf_size = (
+            domain.mesh.positions[domain.partition.span],
+            _leaf_size(basis, cliques),
+        )
+        self._upper = upper
+        self._solver = Substructures(setting.holders, upper, cliques, centres, leaf_size)
+
+    @classmethod
+    def footprint(cls, sizes: Sizes) -> Footprint:
+        (entries, work, _), share = sizes.factors, 1 / sizes.plan.domain.ranks.size
+        passing = 8 * work + ENTRY * sizes.entries
+        return Footprint(
+            {"the coarse factors": 8 * share * entries}, {"the coarse factors": passing}
+        )
 
 
 class _PetscSolver(CoarseSolver):
@@ -243,6 +276,11 @@ class CoarseMultigrid(_PetscSolver):
         self._cycle.start(self._matrix, setting.options)
         defaults = _ITERATIVE | {"ksp_type": "fcg"}
         return LinearSolver(self._matrix, setting.options, defaults, cycle=self._cycle)
+
+
+def _leaf_size(basis: Basis, cliques: Sequence[Integers]) -> int:
+    """A part of the mesh that is smaller than a basis function's support eliminates nothing."""
+    return int(2 * max(map(len, cliques)) * basis.domain.mesh.size / max(basis.size, 1)) + 1
 
 
 def _petsc_matrix(upper: csr_array, comm: MPI.Intracomm) -> Any:

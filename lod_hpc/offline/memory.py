@@ -119,7 +119,9 @@ def _coarse_footprint(plan: Plan) -> Footprint:
     domain, is_distributed = plan.domain, plan.coarse_solve == "distributed"
     own, unknowns = matrix_entries(plan).sum(), _functions(plan) * domain.mesh.size
     entries = own if is_distributed else domain.ranks.sum(own)
-    if domain.ranks.rank and not is_distributed:
-        return Footprint({}, {"the coarse matrix": 1.5 * ENTRY * own})
     sizes = Sizes(plan, unknowns, entries)
-    return Footprint({"the coarse matrix": ENTRY * entries}) + solver_for(sizes).footprint(sizes)
+    solver = solver_for(sizes)
+    if not domain.ranks.rank or is_distributed:
+        return Footprint({"the coarse matrix": ENTRY * entries}) + solver.footprint(sizes)
+    sent = Footprint({}, {"the coarse matrix": 1.5 * ENTRY * own})
+    return sent + solver.footprint(sizes) if solver.needs_all_ranks else sent

@@ -23,6 +23,7 @@ from lod_hpc.support.limits import free_memory
 # matrix some 100 times, and a preconditioner's set-up visits each element.
 _SOLVE_FLOPS, _SET_UP_FLOPS = 5e3, 1e7
 _SMALL = 10_000  # unknowns
+_FEW_RANKS, _SHARED_FLOPS = 8, 2e9
 _FORESIGHT = 10  # a space that has had several solves is expected to get this many times more
 
 
@@ -44,7 +45,7 @@ def solver_for(sizes: Sizes) -> type[CoarseSolver]:
     if sizes.is_distributed:
         return solvers.CoarseMultigrid
     if solves_directly(sizes):
-        return _direct_solver(sizes)
+        return solvers.JointlyDissected if _shares_factors(sizes) else _direct_solver(sizes)
     # In 3D even the narrow matrix has costly factors. Multigrid needs each row at its element.
     is_alone_in_3d = (sizes.plan.dimension, sizes.plan.domain.ranks.size) == (3, 1)
     return solvers.CoarseMultigrid if is_alone_in_3d else solvers.NarrowFactors
@@ -53,6 +54,13 @@ def solver_for(sizes: Sizes) -> type[CoarseSolver]:
 def _direct_solver(sizes: Sizes) -> type[CoarseSolver]:
     needs_petsc = sizes.is_distributed or sizes.plan.options.given
     return solvers.SparseFactors if needs_petsc else solvers.Dissected
+
+
+def _shares_factors(sizes: Sizes) -> bool:
+    """Whether the factors take a while, and most unknowns lie away from the ranks' borders."""
+    mesh, ranks = sizes.plan.domain.mesh, sizes.plan.domain.ranks.size
+    has_room = 1 < ranks <= _FEW_RANKS and mesh.size >= ranks * (2 * sizes.width) ** mesh.dimension
+    return has_room and sizes.factors[2] > _SHARED_FLOPS and not sizes.plan.options.given
 
 
 def check_solvers(plan: Plan) -> None:
@@ -75,7 +83,7 @@ class CoarseSystem:
     problem, solutions have mean zero. CG gives way to factors if it fails, or once they pay.
 
     Attributes:
-        solver: None on the ranks that hold no part of the matrix.
+        solver: None on the ranks that take no part.
     """
 
     def __init__(
@@ -104,12 +112,13 @@ class CoarseSystem:
         for matrix in (upper, narrow):
             if matrix is not None:
                 _add_to_diagonal(matrix, self._spring)
-        comm = self._ranks.public if self.is_distributed else MPI.COMM_SELF
+        self._is_joint = self.is_distributed or kind.needs_all_ranks
+        comm = self._ranks.public if self._is_joint else MPI.COMM_SELF
         self._setting = Setting(
-            basis, comm, options, one, [] if self.is_distributed else _reaching(basis)
+            basis, holders, comm, options, one, [] if self._is_joint else _reaching(basis)
         )
         with self._alone():
-            takes_part = self.is_distributed or self._ranks.rank == 0
+            takes_part = self._is_joint or self._ranks.rank == 0
             self.solver = kind(self._setting, upper, narrow) if takes_part else None
         self._mean_free = None
         if domain.is_singular:
@@ -168,8 +177,8 @@ class CoarseSystem:
         self.solver = _direct_solver(self._sizes)(self._setting, self.solver.upper())
 
     def _alone(self) -> AbstractContextManager[None]:
-        """A block in which only rank 0 may fail, unless the solver is distributed."""
-        return nullcontext() if self.is_distributed else self._ranks.together()
+        """A block in which only rank 0 may fail, unless all ranks take part in the solver."""
+        return nullcontext() if self._is_joint else self._ranks.together()
 
 
 def _reaching(basis: Basis) -> list[Integers]:

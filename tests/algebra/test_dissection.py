@@ -64,11 +64,11 @@ def test_a_band_matrix_is_factorised_from_its_upper_triangle(seed, size, band, l
         matrix[np.ix_(clique, clique)] += np.outer(root := random.random(len(clique)), root)
     pattern = (size, offsets_of(list(map(len, cliques))), np.concatenate(cliques))
     dissection = Dissection(*pattern, np.arange(size)[:, None], leaf_size=leaf_size)
-    solved = dissection.factorise_upper(csr_array(np.triu(matrix))).solve(matrix)
+    solved = dissection.condense_upper(csr_array(np.triu(matrix)))[0].solve(matrix)
     assert np.allclose(solved, np.eye(size), atol=1e-10)
     if size > 8 * (band + leaf_size):
         with pytest.raises(SolverError, match="does not fit"):
-            dissection.factorise_upper(csr_array(np.triu(matrix + 1)))
+            dissection.condense_upper(csr_array(np.triu(matrix + 1)))
 
 
 def test_an_indefinite_matrix_is_an_error():

@@ -49,6 +49,12 @@ def test_one_element_without_dirichlet_sides_is_solved(degree, method):
     assert solution.errors().energy < 1e-10
 
 
+def test_a_pattern_with_more_zeros_than_the_basis_needs_is_factorised():
+    space = MultiscaleSpace(Box(4, periodic=True), rough((16, 16)), None, 1, 1, "coarse")
+    matrix, exact = space.coarse_matrix(), np.sin(np.arange(space.coarse_dofs))[:, None]
+    assert np.ptp(space._model().system.solve(matrix @ exact) - exact) < 1e-10
+
+
 def test_a_large_3d_system_on_one_rank_gets_multigrid_and_then_factors(monkeypatch):
     monkeypatch.setattr(system, "solves_directly", lambda _: False)
     space, energies = MultiscaleSpace(Box(3), rough((12, 12, 12)), oversampling=1), []
@@ -86,6 +92,15 @@ def test_a_tolerance_in_3d_raises_the_total_degree_before_the_oversampling(monke
     assert solution.errors().energy < 1e-6
 
 
+def jointly_factorised(sides):
+    values = rough((36, 36))
+    space = MultiscaleSpace(Box(12), values, None, 1, 1, "splod", dirichlet_sides=sides)
+    assert space.comm.size == 1 or space._model().system.solver.needs_all_ranks
+    values[:2, :2] *= 2
+    solutions = space.vary(coefficient=values).solve_many(["x - 0.5", "x - y"])
+    return [solution.energy for solution in solutions]
+
+
 def on_any_ranks():
     def space(**more):
         return MultiscaleSpace(Box(4), rough((16, 16)), None, 1, 1, **more)
@@ -95,6 +110,9 @@ def on_any_ranks():
         with pytest.raises(InputError, match="the coarse solver failed"):
             space(coarse_solve="distributed", **sequential)
     found = {"sequential on the root": space(**sequential).solve(1).energy}
+    with patch.object(system, "_SHARED_FLOPS", 0):
+        for sides in ("xmin", []):
+            found[f"joint factors, {sides}"] = jointly_factorised(sides)
     with (
         patch.object(petsc, "has", lambda _: False),
         patch.dict(coarse_solvers._ITERATIVE, ksp_max_it=1),
