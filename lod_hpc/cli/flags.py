@@ -50,7 +50,13 @@ GROUPS = {
             repeats=True,
         ),
         Flag("ambient", "SIDE=G", "G on a Robin side, or on all (default: 0)", repeats=True),
-        Flag("well", "X,Y[,Z]=RATE", "a source in the fine cell at that point", repeats=True),
+        Flag(
+            "well",
+            "X,Y[,Z]=RATE",
+            "a source in the cells at that point. A well with a bore is "
+            "X,Y,radius=R,rate=Q or X,Y,radius=R,pressure=P, with perhaps skin=S and z=FROM:TO",
+            repeats=True,
+        ),
     ],
     "domain": [
         Flag("fine", _GRID, "fine cells, x first (default: the file's, else 512, and 32 in 3D)"),

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import lod_hpc
+from lod_hpc.cli.flags import Flag
 from lod_hpc.cli.job import Command, Job
 from lod_hpc.cli.messages import release_warnings
 from lod_hpc.cli.summary import Line, Report, counted, side_name, supported
+from lod_hpc.errors import InputError
+from lod_hpc.support.choices import FLOW_SUFFIXES
 
 _LIMITS = {
     "oversampling": "limited by ℓ: raise --oversampling",
@@ -15,6 +18,13 @@ _LIMITS = {
     "iterations": "limited by the iterations: give a --tolerance",
     "round-off": "limited by round-off",
 }
+_PARTS = {
+    "space": "The multiscale space is the larger part: give a --tolerance.",
+    "grid": "The fine grid is the larger part: give {}.",
+}
+_FLAGS = [
+    Flag("bound", None, "bound the error against the exact solution, the fine grid's included")
+]
 
 
 def work(job: Job) -> Report:
@@ -23,6 +33,10 @@ def work(job: Job) -> Report:
     texts, given = zip(*request.sources_in(space), strict=True)
     data = {"projected_load": bool(flags.projected_load), **request.conditions}
     sources = [space.check(source, **data) for source in given]
+    if flags.bound and any(isinstance(one, lod_hpc.Well) for one in data["wells"]):
+        raise InputError("--bound cannot take a well with a bore. Give a point and a rate instead.")
+    if "fine" not in space.parameters and any(o.lower().endswith(".npz") for o in job.outputs):
+        raise InputError("only a box has the arrays of a .npz file. On a mesh, write a .pvd file.")
     release_warnings()
 
     solutions: list[lod_hpc.Solution] = []
@@ -42,10 +56,13 @@ def work(job: Job) -> Report:
         {"rhs": text, **_results(solution, bool(estimates), flags.reference, request.tolerance)}
         for text, solution in zip(texts, solutions, strict=True)
     ]
+    for result, solution in zip(results, solutions if flags.bound else (), strict=False):
+        result |= _bound(solution)
     job.write(
         solutions if len(solutions) > 1 else solutions[0],
         reference=[solution.reference() for solution in solutions if flags.reference],
         estimate=[solution.estimate() for solution in solutions if estimates],
+        bound=[solution.error_bound() for solution in solutions if flags.bound],
     )
     report: Report = results[0] if len(results) == 1 else {"solutions": results}
     report["boundary"] = describe_conditions(job, list(solutions[0].boundary_flux), space)
@@ -59,6 +76,10 @@ def _results(
     results: dict[str, Any] = {"energy": solution.energy, "boundary_flux": solution.boundary_flux}
     if "has_reaction" in solution.space.parameters:
         results["absorbed"] = solution.absorbed
+    if solution.wells:
+        results["wells"] = [
+            {**one._asdict(), "inflow": one.inflow.tolist()} for one in solution.wells
+        ]
     if estimates:
         estimate = solution.estimate()
         results |= {"estimated_error": estimate.error, "limited_by": estimate.limited_by}
@@ -67,6 +88,12 @@ def _results(
     if reference:
         results["energy_error"], results["l2_error"] = solution.errors()
     return results
+
+
+def _bound(solution: "lod_hpc.Solution") -> dict[str, Any]:
+    """The errors of the space and of the fine grid are orthogonal, so their squares add."""
+    bound, of_space = float(solution.error_bound()), solution.estimate().error
+    return {"error_bound": bound, "larger_part": "space" if 2 * of_space**2 > bound**2 else "grid"}
 
 
 def describe_conditions(
@@ -108,6 +135,10 @@ def _solution(solution: Report, report: Report) -> Iterator[Line]:
     for side, flux in fluxes.items():
         digits = supported(flux, error and flux and error * largest / abs(flux), 6)
         yield f"side {side_name(side, report)} ", f"{boundary[side]:<{width}}   outflow {digits}"
+    for number, well in enumerate(solution.get("wells", ()), start=1):
+        layers = sum(map(bool, well["inflow"]))
+        where = f", in {counted(layers, 'layer')}" if report["dimension"] == 3 else ""
+        yield f"well {number}", f"rate {well['rate']:.6g}, pressure {well['pressure']:.6g}{where}"
     if "absorbed" in solution:
         yield "reaction", f"absorbs {supported(solution['absorbed'], error, 6)}"
     if report["dimension"] < 3 and fluxes:
@@ -127,6 +158,12 @@ def _solution(solution: Report, report: Report) -> Iterator[Line]:
         yield "estimated error", f"{solution['estimated_error']:.2e} in energy{limit}"
     if "energy_error" in solution:
         yield "error", f"{solution['energy_error']:.2e} in energy, {solution['l2_error']:.2e} in L²"
+    if "error_bound" in solution:
+        yield "error bound", f"{solution['error_bound']:.2e} in energy, against the exact solution"
+        cure = "a multiple of --fine" if "fine" in report else "a larger --refine"
+        yield "", _PARTS[solution["larger_part"]].format(cure)
 
 
-COMMAND = Command("solve", "solve -div(A grad u) + c u = f", work, lines)
+COMMAND = Command(
+    "solve", "solve -div(A grad u) + c u = f", work, lines, _FLAGS, suffixes=FLOW_SUFFIXES
+)

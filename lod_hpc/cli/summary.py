@@ -61,7 +61,7 @@ def _problem(report: Report) -> Iterator[Line]:
 def _costs(report: Report) -> Iterator[Line]:
     seconds, phases = (
         report["seconds"],
-        ("offline", "online", "estimate", "lower_bound", "reference", "save"),
+        ("offline", "online", "estimate", "flux", "bound", "lower_bound", "reference", "save"),
     )
     times = ", ".join(
         f"{seconds[phase]:.2f} s {phase.replace('_', ' ')}" for phase in phases if phase in seconds

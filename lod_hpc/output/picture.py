@@ -14,6 +14,7 @@ import numpy as np
 from lod_hpc.fields.tensors import mean_eigenvalue
 from lod_hpc.fine.function import FineFunction
 from lod_hpc.geometry.mesh import CoarseMesh
+from lod_hpc.output.vtk import CellData
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats, describe_point
 from lod_hpc.support.atomic import atomic_path
@@ -39,7 +40,7 @@ def write_picture(
     domain: Domain,
     functions: Mapping[str, FineFunction],
     errors: Mapping[str, FineFunction],
-    estimates: Mapping[str, Floats],
+    estimates: Mapping[str, CellData],
     chart: Callable[[Any], None] | None = None,
 ) -> None:
     """Write a PNG, with as many of the panels as stay legible. Collective.
@@ -63,7 +64,7 @@ def rasterise(
     domain: Domain,
     axes: tuple[int, ...],
     nodal: Mapping[str, FineFunction],
-    estimates: Mapping[str, Floats],
+    estimates: Mapping[str, CellData],
 ) -> View:
     """The coefficient and these panels on the line or the middle plane of `axes`. Collective."""
     mesh, middle = domain.mesh, domain.mesh.bounds.mean(axis=0)
@@ -81,7 +82,9 @@ def rasterise(
         for element, at, cells, _ in domain.grid.fine_cells(elements, reference):
             panels[0, at] = mean_eigenvalue(shown[element][cells]) if element in shown else 0
             for row, values in enumerate(estimates.values(), start=1 + len(nodal)):
-                panels[row, at] = values[element]
+                panels[row, at] = (
+                    values[element][cells] if values[element].ndim else values[element]
+                )
         for row, function in enumerate(nodal.values(), start=1):
             panels[row] = domain.grid.evaluate_own(function.shown, elements, reference)
     panels = np.where(elements < 0, np.nan, domain.ranks.sum(panels))
@@ -160,7 +163,11 @@ def _colours(name: str, values: Floats) -> dict[str, Any]:
         return {"cmap": "cividis"}
     if name.startswith(("error", "mode", "real_part")):
         return signed_colours(values)
-    return {"cmap": "magma" if name.startswith(("estimated", "amplitude", "size")) else "viridis"}
+    return {
+        "cmap": "magma"
+        if name.startswith(("estimated", "bound", "amplitude", "size"))
+        else "viridis"
+    }
 
 
 def _is_wide(values: Floats) -> bool:

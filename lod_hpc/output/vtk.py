@@ -18,14 +18,16 @@ from lod_hpc.support.atomic import atomic_path, cannot_write
 
 _CELL_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 Arrays = dict[str, Floats]
+# For each owned element one number, or a number or a vector for each of its cells.
+CellData = Floats | Mapping[int, Floats]
 
 
 class Snapshot(NamedTuple):
-    """Functions, their errors and the estimates by element, all by name, at one `time`."""
+    """Functions, their errors, and `estimates` or other cell data, all by name, at one `time`."""
 
     functions: Mapping[str, FineFunction]
     errors: Mapping[str, FineFunction]
-    estimates: Mapping[str, Floats]
+    estimates: Mapping[str, CellData]
     time: float = 0
 
 
@@ -98,7 +100,13 @@ def _write_piece(path: Path, domain: Domain, snapshot: Snapshot) -> tuple[Arrays
         unmasked = join([function.on(element) for element in owned])[first]
         flux = np.einsum("cij,cj->ci", to_flux, unmasked[cells] @ slopes)
         by_cell["flux" if len(functions) == 1 else f"flux_{name}"] = _in_space(flux)
-    by_cell |= {name: shares[element_of] for name, shares in estimates.items()}
+    for name, data in estimates.items():
+        each = (
+            np.concatenate([data[e] for e in owned])
+            if isinstance(data, Mapping)
+            else data[element_of]
+        )
+        by_cell[name] = _in_space(each)
 
     # VTK gives a cell that is numbered in the other sense a negative volume.
     corners = np.arange(len(cell.corners))

@@ -12,12 +12,14 @@ from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Estimate
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.nodal import gather_nodal
+from lod_hpc.flow.bound import ErrorBound
+from lod_hpc.output.flow import velocities, write_flow
 from lod_hpc.output.phasors import write_response
 from lod_hpc.output.picture import write_picture
 from lod_hpc.output.series import write_series
-from lod_hpc.output.vtk import Snapshot, write_paraview
+from lod_hpc.output.vtk import CellData, Snapshot, write_paraview
 from lod_hpc.support.atomic import atomic_path
-from lod_hpc.support.choices import SERIES_SUFFIXES, check_output_suffix
+from lod_hpc.support.choices import FLOW_SUFFIXES, SERIES_SUFFIXES, check_output_suffix
 
 
 def write(
@@ -26,10 +28,12 @@ def write(
     *,
     reference: FineFunction | Sequence[FineFunction] | Evolution | Response = (),
     estimate: Estimate | Sequence[Estimate] = (),
+    bound: ErrorBound | Sequence[ErrorBound] = (),
 ) -> None:
     """Write one function or several of one space to `.npy`, `.png` or `.pvd`. Collective.
 
-    A `reference` and an `estimate` for each function add its error to pictures and ParaView files.
+    A `reference`, an `estimate` and a `bound` for each function add its error to pictures and
+    ParaView files. Solutions on a box may also go to `.npz`, with the flows through the faces.
     The result of `heat` or `wave` may also go to `.csv`, for its probes, and to `.gif`. That of
     `helmholtz` goes to a complex `.npy`, and may also go to `.csv`.
     """
@@ -45,10 +49,12 @@ def write(
         if check_output_suffix(target, SERIES_SUFFIXES) != ".npy":
             return write_series(target, functions, references)
         functions = functions.frames
-    suffix = check_output_suffix(target)
+    suffix = check_output_suffix(target, FLOW_SUFFIXES)
     given = [functions] if isinstance(functions, FineFunction) else list(functions)
     if not given:
         raise InputError(f"there is nothing to write to {target}. Give a function.")
+    if suffix == ".npz":
+        return write_flow(target, given, is_single)
     domain = given[0].domain
     names = [function.name for function in given]
     if len(set(names)) < len(names):
@@ -57,7 +63,7 @@ def write(
     if suffix == ".npy":
         return _write_array(target, list(named.values()), is_single)
 
-    errors, estimates = {}, {}
+    errors, estimates = {}, dict[str, CellData]()
     endings = [""] if len(names) == 1 else [f"_{name}" for name in names]
     for ending, function, exact in zip(endings, named.values(), references, strict=False):
         errors["error" + ending] = function - exact
@@ -65,8 +71,11 @@ def write(
         endings, [estimate] if isinstance(estimate, Estimate) else estimate, strict=False
     ):
         estimates["estimated_error" + ending] = one.by_element
+    bounds = [bound] if isinstance(bound, ErrorBound) else bound
+    estimates |= {f"bound{end}": one.by_cell for end, one in zip(endings, bounds, strict=False)}
     if suffix == ".png":
         return write_picture(target, domain, named, errors, estimates)
+    estimates |= velocities(dict(zip(endings, named.values(), strict=True)))
     return write_paraview(target, domain, [Snapshot(named, errors, estimates)])
 
 

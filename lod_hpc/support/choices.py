@@ -14,6 +14,7 @@ COARSE_SOLVES = ("auto", "root", "distributed")
 SOLVER_PREFIXES = ("patch_", "coarse_", "reference_")
 SUFFIXES = (".npy", ".png", ".pvd")
 PHASOR_SUFFIXES = (*SUFFIXES, ".csv")  # for time-harmonic results
+FLOW_SUFFIXES = (*SUFFIXES, ".npz")  # for steady solutions
 SERIES_SUFFIXES = (*SUFFIXES, ".csv", ".gif")  # for results in time
 
 

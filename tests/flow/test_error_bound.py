@@ -1,6 +1,9 @@
 """The guaranteed bound, against exact solutions and much finer grids."""
 
+from pathlib import Path
+
 import firedrake as fd
+import meshio
 import numpy as np
 import pytest
 from problems import CELLS, distorted_mesh
@@ -40,3 +43,17 @@ def test_values_that_jump_have_no_bound():
     solution = MultiscaleSpace(Box(2, fine=8), 1.0, method="fine").solve(dirichlet={"xmin": 1})
     with pytest.raises(InputError, match="infinite energy"):
         solution.error_bound()
+
+
+def test_the_command_writes_the_flux_and_the_bound(command):
+    flags = ["solve", "--coefficient=1+x", "--fine=12x9", "--coarse=3", "--rhs=2", "--bound"]
+    outputs = [f"--output=flow.{suffix}" for suffix in ("npz", "pvd", "png")]
+    report = command.json(*flags, *outputs)
+    assert 0 < report["error_bound"] < 0.5 and report["larger_part"] == "grid"
+    with np.load("flow.npz") as flow:
+        net = np.diff(flow["flux_x"], axis=1) + np.diff(flow["flux_y"], axis=0)
+        assert flow["pressure"].shape == (10, 13) and np.allclose(net, 2 / 108)
+    cells = meshio.read(next(Path("flow").glob("*.vtu"))).cell_data
+    assert np.linalg.norm(cells["bound"]) == pytest.approx(report["error_bound"])
+    assert np.allclose(cells["velocity"], cells["flux"], atol=0.05)
+    assert "space is the larger part" in command(*flags, "--method=plod", "--oversampling=0")[1]
