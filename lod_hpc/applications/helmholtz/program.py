@@ -31,7 +31,7 @@ _DEFAULT_TOLERANCE, _FROM_BELOW = 2e-2, 0.7  # the estimate may be that much of 
 _PLANNED_ERROR = {1: 2e-3, 2: 6e-3, 3: 6e-2}  # by dimension. In 3D, iterating is cheaper.
 # The slowest missing mode over ω²: what is sought where slow modes are added, and what is safe.
 _MARGIN, _LEAST_MARGIN = 12.0, 1.3
-_MOST_DEGREE, _MOST_SPACES = 5, 4
+_MOST_DEGREE, _MOST_SPACES, _MILD = 5, 4, 5.0
 _FEWEST_CELLS, _COARSE_SHARE = 10.0, 0.01  # per wavelength, in all but this share of the cells
 _NEAR, _NEAR_SPACINGS = 0.01, 0.05  # to a resonance: in shares of ω, and of their mean distance
 
@@ -108,9 +108,14 @@ class Task:
         self._check_fine_grid()
         is_open = self._space.plan.open >= {"degree", "oversampling", "method"}
         goal = _FROM_BELOW * (tolerance or (_DEFAULT_TOLERANCE if is_open else math.inf))
+        most = _MOST_SPACES if tolerance or not self._is_given else 1
 
         def run(space: MultiscaleSpace) -> tuple[HarmonicSystem, float]:
-            system = self._solve(space, goal)
+            # For many sources, a second layer costs less than iterating on each.
+            can_grow = most > 1 and sizing.more_layers(space) == {"oversampling": 2}
+            system = self._solve(
+                space, goal, iterates_many=not can_grow or space.plan.dimension > 2
+            )
             if not space.is_multiscale:
                 return system, math.inf
             limit = _LEAST_MARGIN * self._top
@@ -128,7 +133,6 @@ class Task:
             lack = system.limited_by if is_resolved else "resolution"
             return sizing.larger_space(space, self._medium, lack, _MARGIN * self._top, missing)
 
-        most = _MOST_SPACES if tolerance or not self._is_given else 1
         (system, missing), _ = sizing.enlarge(self._first_space(tolerance), run, larger, most)
         self._check_resonances(system)
         self._judge(system, missing, tolerance)
@@ -143,11 +147,13 @@ class Task:
             needed += self._footprint(space.vary(method="fine", build=False))
         return int(space.ranks.max(needed.peak))
 
-    def _solve(self, space: MultiscaleSpace, goal: float = 1e-8) -> HarmonicSystem:
+    def _solve(
+        self, space: MultiscaleSpace, goal: float = 1e-8, iterates_many: bool = True
+    ) -> HarmonicSystem:
         build_within_memory(space, lambda: self._footprint(space))
         with timed(space, "online"):
             system = HarmonicSystem(space, self._problem, self._medium.densities, self._frequencies)
-            system.solve(goal)
+            system.solve(goal, iterates_many)
         return system
 
     def _footprint(self, space: MultiscaleSpace) -> Footprint:
@@ -172,10 +178,12 @@ class Task:
 
         degree = next(filter(suffices, range(space.degree, most)), max(most, space.degree))
         changes: sizing.Changes = {}
-        if degree > space.degree:
+        is_loose = (tolerance or _DEFAULT_TOLERANCE) >= 1e-2
+        if most >= degree > 1 or degree > space.degree:
             changes = {"degree": degree, "polynomials": space.plan.asked.polynomials or "total"}
-        if "oversampling" in space.plan.open and dimension == 2 and (tolerance or 1) >= 1e-2:
-            changes["oversampling"] = min(space.plan.layers, 2)  # a third is for errors of 1e-3
+        if space.plan.open >= {"method", "oversampling"} and dimension == 2 and is_loose:
+            # Its balanced patch loads are as accurate as sp-LOD with one or two layers more.
+            changes |= {"method": "adapted", "oversampling": 1 if space.contrast < _MILD else 2}
         space = sizing.successor(space, **changes) if changes else space
         if suffices(degree) and medium.bound(space) >= _LEAST_MARGIN * self._top:
             return space

@@ -27,6 +27,7 @@ Key = tuple[int, int]  # the indices of a frequency and a source
 _CHUNK = 32  # columns that are tested at once
 _BATCH_NODES = 4e6  # over all columns of a local array
 _WORKING_ARRAYS = 7
+_SPREAD = 1.4  # by which single sources may be worse than their combination
 _FEW = 8  # sources up to which each is checked, and not a random combination of them
 
 
@@ -69,10 +70,11 @@ class HarmonicSystem:
         self.outcomes: dict[Key, Outcome] = {}
         self.worst, self.resonances = 0.0, np.empty(0)
 
-    def solve(self, goal: float) -> None:
+    def solve(self, goal: float, iterates_many: bool = True) -> None:
         """Find all solutions, and iterate on the fine mesh where an estimate is above `goal`.
 
-        Of many sources, a random combination is checked first, and each only if that fails.
+        Of many sources, a random combination is checked first. Only if that fails, and with
+        `iterates_many`, is each of them checked and improved.
         """
         count = self.problem.count
         for indices in self._rounds(range(len(self.frequencies))):
@@ -83,15 +85,16 @@ class HarmonicSystem:
             doubtful = indices
             if count > _FEW:
                 errors = self._check_combinations(indices)
-                doubtful = [i for i, error in zip(indices, errors, strict=True) if error > goal]
-                self.worst = max([self.worst, *errors[errors <= goal]])
+                fails = (errors > goal) & iterates_many
+                doubtful = np.compress(fails, indices).tolist()
+                self.worst = max([self.worst, *errors[~fails]])
             self._check(indices, [(i, source) for i in doubtful for source in range(count)], goal)
 
     @property
     def limited_by(self) -> str:
         """What the space lacks most for the solution with the largest estimate."""
         worst = max(self.outcomes.values(), key=lambda outcome: outcome.worst, default=None)
-        return worst.estimate.limited_by if worst else "resolution"
+        return worst.estimate.limited_by if worst else "oversampling"
 
     def estimate_all(self) -> None:
         """Complete the `outcomes`, for which the matrices are factorised again."""
@@ -210,13 +213,15 @@ class HarmonicSystem:
                 check_more(16.0 * local.size * (_WORKING_ARRAYS + 2 * DIRECTIONS), self._grid.ranks)
 
     def _check_combinations(self, indices: Sequence[int]) -> Floats:
-        """At each frequency, twice the error of a sum of the sources, scaled to like sizes."""
+        """At each frequency, a bound on the errors from that of a sum of sources of like sizes."""
         signs, errors = np.random.default_rng(0).choice([-1.0, 1.0], len(self._mixing)), []
         for batch in self._batches(indices):
             squares = [(abs(self._coefficients[index]) ** 2).sum(axis=0) for index in batch]
             sizes = np.sqrt(self._grid.ranks.sum(squares)).T
             weights = signs[:, None] / np.where(sizes > 0, sizes, np.inf)
-            errors += [2 * one.worst for one in self._iterated(indices, batch, weights, np.inf)[1]]
+            errors += [
+                _SPREAD * one.worst for one in self._iterated(indices, batch, weights, np.inf)[1]
+            ]
         return np.array(errors)
 
     def _iterated(
