@@ -38,6 +38,8 @@ nav:
       - heat.md
       - waves.md
       - forms.md
+      - preconditioner.md
+      - gradients.md
       - updating.md
       - storage.md
       - cluster.md

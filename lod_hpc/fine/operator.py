@@ -78,7 +78,8 @@ class FineOperator:
 
     def _times(self, element: int, values: Floats) -> Floats:
         if isinstance(self.on, _Sum):
-            return sum(weight * term._times(element, values) for weight, term in self._terms)  # noqa: SLF001
+            parts = (w * FineOperator._times(term, element, values) for w, term in self._terms)
+            return reduce(add, parts)
         if self.is_stiffness:
             return self.domain.forces(element, values)
         return self.on(element) @ values

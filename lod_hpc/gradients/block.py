@@ -9,7 +9,6 @@ in it approximate the fine ones.
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -51,6 +50,7 @@ class SolveBlock(Block):
     def __init__(self, recording: Recording, result: FineFunction) -> None:
         super().__init__()
         self._result = result
+        self._accurate: fd.Function | None = None
         self._recording, self._grid = recording, recording.problem.source.grid
         copies, self._others = recording.inputs.copies, list(recording.inputs.others)
         self._names, self._fine = list(copies), home(self._grid)
@@ -71,7 +71,7 @@ class SolveBlock(Block):
             problem = replace(problem, source=source)
         problem = _moved(problem, discretisation.plan.domain)
         self._result = self._recording.solve(discretisation, problem)
-        vars(self).pop("_solution", None)
+        self._accurate = None
         return self._result.function
 
     def prepare_evaluate_adj(self, inputs: list[Any], loads: list[Any], _: Any) -> fd.Function:
@@ -109,10 +109,13 @@ class SolveBlock(Block):
             result -= fd.assemble(_form(test, change, adjoint))
         return result
 
-    @cached_property
+    @property
     def _solution(self) -> fd.Function:
         """A Function of its own, since the user may overwrite the block's output."""
-        return FineFunction(self._result.domain, self._result.for_derivatives().on).function
+        if self._accurate is None:
+            values = self._result.for_derivatives().on
+            self._accurate = FineFunction(self._result.domain, values).function
+        return self._accurate
 
     @property
     def _changes(self) -> dict[str, Any]:

@@ -133,7 +133,7 @@ class TapedOperator:
         """The discretisation for these values of the copies. All solves of a replay share it."""
         values = {name: copies[name].dat.data_ro for name in self._recorded if name in copies}
         for known, found in filter(None, [(self._recorded, self._own), self._last]):
-            differs = any(not np.array_equal(known.get(name), a) for name, a in values.items())
+            differs = any(not np.array_equal(known.get(key, ()), a) for key, a in values.items())
             if not self._own.plan.domain.ranks.max(differs):
                 return found
         self._last = None  # so that its memory is free for the next

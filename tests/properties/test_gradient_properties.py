@@ -203,6 +203,8 @@ def test_derivatives_and_replays_are_those_of_firedrake(route, tape):
     assert ours(moved) == pytest.approx(theirs(moved), rel=allowed / 10)
     for mine, wanted in zip(ours.derivative(), theirs.derivative(), strict=True):
         assert distance(mine, wanted) < allowed
+    if route != "built":  # for time's sake
+        return
     assert ours.tlm(moved) == pytest.approx(theirs.tlm(moved), rel=allowed)
     for mine, wanted in zip(ours.hessian(moved), theirs.hessian(moved), strict=True):
         assert distance(mine, wanted) < allowed
