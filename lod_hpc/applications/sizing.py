@@ -56,15 +56,31 @@ def is_crowded(space: MultiscaleSpace, missing: float) -> bool:
     return space.plan.slow_modes is not None and missing < space.plan.slow_modes.cut / 2
 
 
+def has_total_degree(space: MultiscaleSpace) -> bool:
+    """Whether it has polynomials of total degree on hexahedra, where a higher degree is cheap."""
+    return (space.parameters["cell"], space.parameters["polynomials"]) == ("hexahedron", "total")
+
+
 def more_layers(space: MultiscaleSpace) -> Changes:
-    """One more layer of oversampling, unless every patch is the whole domain."""
-    can_grow = "oversampling" in space.plan.open and not space.plan.is_ideal
-    return {"oversampling": space.plan.layers + 1} if can_grow else {}
+    """One more layer of oversampling, unless every patch is the whole domain.
+
+    In 3D, total degree 2 comes first. It halves the localisation error at a far lower cost.
+    """
+    if space.plan.is_ideal:
+        return {}
+    if has_total_degree(space) and space.degree < 2 and (changes := higher_degree(space)):
+        return changes
+    return {"oversampling": space.plan.layers + 1} if "oversampling" in space.plan.open else {}
 
 
 def higher_degree(space: MultiscaleSpace) -> Changes:
-    """The next degree up to 4, as long as an element has four fine cells per edge for each."""
-    can_grow = "degree" in space.plan.open and space.degree < min(space.plan.fewest_cells // 4, 4)
+    """The next degree up to 4, as long as an element has four fine cells per edge for each.
+
+    Total degree 2 needs only five.
+    """
+    cells = space.plan.fewest_cells
+    highest = max(min(cells // 4, 4), 2 if has_total_degree(space) and cells >= 5 else 0)
+    can_grow = "degree" in space.plan.open and space.degree < highest
     return {"degree": space.degree + 1} if can_grow else {}
 
 

@@ -69,10 +69,10 @@ def _first_space(space: MultiscaleSpace, tolerance: float) -> MultiscaleSpace:
     if space.is_built or not space.is_multiscale:
         return space
     is_tight = "degree" in space.plan.open and space.degree == 2 and tolerance < 1e-4
-    changes = {"degree": 3} if is_tight and not _is_total(space) else {}
+    changes = {"degree": 3} if is_tight and not sizing.has_total_degree(space) else {}
     if "oversampling" not in space.plan.open:
         return sizing.successor(space, **changes)
-    layers = 1 if _is_total(space) and space.degree == 2 else int(space.oversampling)
+    layers = 1 if sizing.has_total_degree(space) and space.degree == 2 else int(space.oversampling)
     if space.plan.dimension < 3:
         layers = 2 if tolerance >= 1e-2 else 3 if tolerance >= 1e-5 else 4
     for fewer in range(layers, 1, -1):
@@ -88,15 +88,7 @@ def _raised(space: MultiscaleSpace, limited_by: str) -> sizing.Changes:
     if not space.is_multiscale or limited_by == "round-off":
         return {}
     degree = sizing.higher_degree(space) if limited_by == "resolution" else {}
-    if _is_total(space) and "degree" in space.plan.open and space.degree < 2:
-        # Total degree 2 halves the localisation error too, for far less than a second layer.
-        degree = {"degree": 2} if space.plan.fewest_cells >= 5 else degree
     return sizing.adapted_method(space) or degree or sizing.more_layers(space)
-
-
-def _is_total(space: MultiscaleSpace) -> bool:
-    """Whether it has polynomials of total degree on hexahedra."""
-    return (space.parameters["cell"], space.parameters["polynomials"]) == ("hexahedron", "total")
 
 
 def _not_met(solution: Solution, tolerance: float, lacks_memory: bool) -> SolverError:
