@@ -35,7 +35,7 @@ class History:
     ) -> None:
         even = np.linspace(0, 1, samples + 1)
         regular = end * (even + 0.1 * even * (1 - even))  # warped, so that no period is in step
-        near = np.add.outer([0.0, *notable], end * join([-_APPROACH, [0.0], _APPROACH])).ravel()
+        near = np.add.outer([0.0, *notable], end * np.r_[-_APPROACH, 0.0, _APPROACH]).ravel()
         times = np.union1d(regular, near[(near > 0) & (near < end)])
         values = function(times)
         size = np.abs(values).max()

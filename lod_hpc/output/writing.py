@@ -38,8 +38,8 @@ def write(
     `helmholtz` goes to a complex `.npy`, and may also go to `.csv`.
     """
     if isinstance(functions, Response):
-        exact = reference if isinstance(reference, Response) else None
-        return write_response(Path(path), functions, exact)
+        fine = reference if isinstance(reference, Response) else None
+        return write_response(Path(path), functions, fine)
     if isinstance(reference, Response):
         raise InputError("the reference is a result of helmholtz, but the functions are not.")
     target, is_single = Path(path), isinstance(functions, FineFunction)

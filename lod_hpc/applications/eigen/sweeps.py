@@ -82,7 +82,8 @@ class Sweeps:
         no residual of the others shows that. This search for it is Davidson's method from a
         random start, orthogonal to the block.
         """
-        forms, basis, count = self._forms, [], self._count
+        forms, count = self._forms, self._count
+        basis: list[FineFunction] = []
         value, found = 0.0, _noise(forms)
         direction = forms.correction(forms.mass @ found)
         for _ in range(_SEARCH_STEPS):
