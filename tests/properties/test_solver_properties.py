@@ -41,12 +41,20 @@ def test_a_second_solve_brings_factors_if_they_fit_in_memory(monkeypatch, free, 
     assert energies[1] == pytest.approx(energies[0], rel=1e-12)
 
 
-@pytest.mark.parametrize(("degree", "method"), [(0, "splod"), (1, "adapted"), (1, "plod")])
-def test_one_element_without_dirichlet_sides_is_solved(degree, method):
-    values = rough((12, 12), 100)
-    space = MultiscaleSpace(Box(1), values, None, degree, 1, method, dirichlet_sides=())
+@pytest.mark.parametrize(
+    ("shape", "degree", "method"),
+    [
+        *(((12, 12), *choice) for choice in [(0, "splod"), (1, "adapted"), (1, "plod")]),
+        ((4, 12, 12), None, "auto"),
+    ],
+)
+def test_one_element_without_dirichlet_sides_is_solved(shape, degree, method):
+    box, values = Box(1, size=1), rough(shape, 100)
+    space = MultiscaleSpace(box, values, None, degree, 1, method, dirichlet_sides=())
     solution = space.solve("x - 0.5", correct_source=True)
     assert solution.errors().energy < 1e-10
+    # A spring of the size of round-off would make the factors succeed or fail by chance.
+    assert method == "plod" or space._model().system._spring.max() > values.min()
 
 
 def test_a_pattern_with_more_zeros_than_the_basis_needs_is_factorised():
