@@ -48,7 +48,7 @@ def cost() -> None:
         solution = space.solve(dirichlet={"ymin": 1}, tolerance=1e-2)
         seconds = {}
         for name, work in {
-            "two_point": lambda s=space: TwoPoint(s.plan.domain).conductance(1, 1e-9),
+            "two_point": lambda s=space: TwoPoint(s.plan.domain, [1]).energies([1], 1e-9),
             "flux": solution.face_fluxes,
             "bound": solution.error_bound,
         }.items():

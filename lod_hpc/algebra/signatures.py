@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_FILES = ("dissection.c", "network.c", "scatter.c", "tiles_avx2.c", "tiles_avx512.c")
+_FILES = ("dissection.c", "network.c", "scatter.c", "tiles_avx2.c", "tiles_avx512.c", "voxels.c")
 SOURCES = [Path(__file__).with_name(name) for name in _FILES]
 HEADERS = [Path(__file__).with_name("tiles.h")]
 # Result, then arguments: p is a pointer, i an int, d a double, v nothing.
@@ -23,10 +23,17 @@ SIGNATURES = {
     "transfer": "i pipppippd",
     "multiply_pieces": "v piippippp",
     "add_panel": "i iipppppp",
-    "network_flows": "v ipppppp",
-    "network_sweep": "v ippppppip",
-    "network_restrict": "v ipppppppp",
-    "network_pair": "i ipppppipp",
-    "network_merge": "i ipppppiipppp",
+    "network_flows": "v ppp",
+    "network_sweep": "v pppip",
+    "network_restrict": "v ppppp",
+    "network_prolong": "v pppp",
+    "network_put": "v ppp",
+    "network_take": "v ppp",
+    "network_sums": "v pdp",
+    "network_parts": "i pip",
+    "network_pair": "i ppipp",
+    "network_merge": "i ppiipppp",
+    "element_forces": "v iipppp",
+    "brick_forces": "i iipipppippp",
 }
 ROUTINES = ("dpotrf", "dtrsm", "dsyrk", "dgemm")

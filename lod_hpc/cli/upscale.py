@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lod_hpc
@@ -23,6 +23,11 @@ _SPACE_FLAGS = (
     "coarse_solve",
 )
 _UNUSED = ("rhs", "confine-rhs", "dirichlet", "neumann", "well", "projected-load", "save")
+_CONDITIONS = {
+    "sealed": "a unit drop along each axis in turn, with the other sides sealed (no flow)",
+    "periodic": "periodic: the sample is one cell of a medium that repeats",
+    "linear": "linear: the potential is a linear function on the whole boundary",
+}
 _GAPS = {
     "corners": "good conductors touch at corners or edges, which the upper bound joins and the "
     "lower one does not. A larger --fine helps little: use a finer scan, or open or close them",
@@ -38,14 +43,17 @@ def choose(flags: argparse.Namespace) -> dict[str, Any]:
         or any(getattr(flags, name) is not None for name in _SPACE_FLAGS)
         or any(name.startswith(("patch", "coarse")) for name in flags.solver_parameters)
     )
-    return {} if is_named else {"method": "fine"}
+    return {} if is_named and not flags.lower_only else {"method": "fine"}
 
 
 def memory(job: Job) -> int:
     """The peak of the largest rank."""
-    from lod_hpc.applications.upscaling.effective import footprint
+    from lod_hpc.applications.upscaling.effective import checked, footprint
+    from lod_hpc.toolkit import Sample
 
-    return int(job.space.ranks.max(footprint(job.space, len(_axes(job))).peak))
+    checked(Sample(job.space), job.flags.conditions or "sealed", job.flags.lower_only)
+    needed = footprint(job.space, len(_axes(job)), job.flags.lower_only)
+    return int(job.space.ranks.max(needed.peak))
 
 
 def _axes(job: Job) -> list[str]:
@@ -66,6 +74,14 @@ def work(job: Job) -> Report:
         )
     axes = _axes(job)
     job.ignore(*_UNUSED)
+    if flags.lower_only:
+        if given := [name for name in ("output", "reference", "estimate") if getattr(flags, name)]:
+            raise InputError(
+                f"--{given[0]} needs the finite element solution, which --lower-only skips. "
+                "Leave one out."
+            )
+        job.ignore("method", *(name.replace("_", "-") for name in _SPACE_FLAGS if name != "load"))
+        job.outputs.clear()
     if flags.coarse and any(name.lower().endswith(".npy") for name in job.outputs):
         say("note: --coarse sets the solver's elements, not blocks, and --output gets potentials.")
     release_warnings()
@@ -75,9 +91,15 @@ def work(job: Job) -> Report:
         and "method" in space.plan.open
     ):
         space = space.vary(method=space.method, build=False)  # or defaults would count as open
-    effective = lod_hpc.upscale(space, job.request.tolerance, axes)
+    effective = lod_hpc.upscale(
+        space,
+        job.request.tolerance,
+        axes,
+        flags.conditions or "sealed",
+        lower_only=bool(flags.lower_only),
+    )
     report: Report = {
-        "conditions": "sealed",
+        "conditions": effective.conditions,
         "effective": effective.values,
         "lower_bound": effective.lower_bound,
         "percolates": effective.percolates,
@@ -86,40 +108,56 @@ def work(job: Job) -> Report:
         "arithmetic_mean": effective.arithmetic,
         "route": "cheapest" if choose(flags) else "named",
     }
+    if principal := effective.principal:
+        report["tensor"], report["lower_tensor"] = effective.tensor, effective.lower_tensor
+        report["principal_values"] = principal.values
+        report["lower_principal_values"] = principal.lower_bound
+        report["principal_directions"] = principal.directions
     if job.request.tolerance:
         report["tolerance"] = job.request.tolerance
     if effective.tortuosity:
         report["volume_fraction"] = effective.volume_fraction
         report["tortuosity"] = [t if math.isfinite(t) else None for t in effective.tortuosity]
-    solutions = effective.solutions
+    if effective.solutions:
+        report |= _with_solutions(job, effective)
+    spaces = [job.space, space, *(solution.space for solution in effective.solutions)]
+    return report | job.describe(spaces) | {"axes": effective.axes}
+
+
+def _with_solutions(job: Job, effective: "lod_hpc.Effective") -> Report:
+    """Write the potentials, and report their errors."""
+    flags, solutions, report = job.flags, effective.solutions, Report()
     is_multiscale = solutions[0].space.is_multiscale
     estimates = not (flags.no_estimate and is_multiscale) or flags.estimate or job.request.tolerance
     if estimates:
         report["estimated_error"] = effective.estimate()
     if flags.reference:
         report["reference_effective"] = fine = effective.reference()
-        report["effective_error"] = [
-            ours and ours / theirs - 1 for ours, theirs in zip(effective.values, fine, strict=True)
-        ]
+        pairs = zip(effective.values or (), fine, strict=True)
+        report["effective_error"] = [ours and ours / theirs - 1 for ours, theirs in pairs]
     is_shown = flags.estimate or (estimates and is_multiscale)
     job.write(
         solutions,
         reference=[solution.reference() for solution in solutions if flags.reference],
         estimate=[solution.estimate() for solution in solutions if is_shown],
     )
-    spaces = [job.space, *(solution.space for solution in solutions)]
-    return report | job.describe(spaces) | {"axes": effective.axes}
+    return report
 
 
 def lines(report: Report) -> Iterator[Line]:
     """The summary's lines on each axis."""
-    if report["route"] == "cheapest":
+    if report["effective"] is None:
+        yield "route", "the two-point scheme alone, as --lower-only asks"
+    elif report["route"] == "cheapest":
         yield "route", "one fine solve for each axis is cheapest; --method names another"
-    yield "conditions", "a unit drop along each axis in turn, with the other sides sealed (no flow)"
+    is_mixed = report["conditions"] == "sealed" and "periodic" in report
+    yield "conditions", _CONDITIONS[report["conditions"]] + " or periodic" * is_mixed
     if "volume_fraction" in report:
         yield "volume fraction", f"{report['volume_fraction']:.6g} conducts"
     for index, axis in enumerate(report["axes"]):
         yield from _axis(report, index, axis)
+    if "tensor" in report and len(report["axes"]) > 1:
+        yield from _tensors(report)
     for cause, text in _GAPS.items():
         pairs = zip(report["axes"], report["gap_cause"], strict=True)
         if axes := [axis for axis, found in pairs if found == cause]:
@@ -131,26 +169,29 @@ def lines(report: Report) -> Iterator[Line]:
 
 
 def _axis(report: Report, index: int, axis: str) -> Iterator[Line]:
-    if not report["percolates"][index]:
-        yield f"effective {axis}", "0: the sample does not percolate"
+    value = report["effective"] and report["effective"][index]
+    lower = (report["lower_bound"] or report["harmonic_mean"])[index]
+    if not (report["percolates"][index] or value or lower):
+        yield (
+            f"effective {axis}",
+            "0: the sample does not percolate" + " through faces" * (value is None),
+        )
         return
-    value, lower = (
-        report["effective"][index],
-        (report["lower_bound"] or report["harmonic_mean"])[index],
-    )
-    error = report["estimated_error"][index] if "estimated_error" in report else None
-    text = supported(value, error, 7)
-    if error is not None:
-        text += f", estimated error {error:.1e} against the exact Q1 value"
-    if "effective_error" in report:
-        text += f", error {report['effective_error'][index]:.1e}"
-    yield f"effective {axis}", text
     means = ", ".join(f"{report[k + '_mean'][index]:.5g} {k}" for k in ("harmonic", "arithmetic"))
-    yield (
-        "  true value",
-        f"between {_outwards(lower, -1)} and {_outwards(value, 1)} (means: {means})",
-    )
-    if report["lower_bound"] and not lower:
+    if value is None:
+        yield f"effective {axis}", f"{_interval(lower, None)} (means: {means})"
+    else:
+        error = report["estimated_error"][index] if "estimated_error" in report else None
+        text = supported(value, error, 7)
+        if error is not None:
+            text += f", estimated error {error:.1e} against the exact Q1 value"
+        if "effective_error" in report:
+            text += f", error {report['effective_error'][index]:.1e}"
+        yield f"effective {axis}", text
+        yield "  true value", f"{_interval(lower, value)} (means: {means})"
+    if not report["percolates"][index]:
+        yield "  percolation", "none: all this flow comes from the conditions on the other sides"
+    elif (report["lower_bound"] and not lower) or None in report.get("tortuosity", [])[index:][:1]:
         yield "  percolation", "through corners or edges only"
     elif "tortuosity" in report:
         error = report.get("tolerance", 0) ** 2
@@ -160,9 +201,38 @@ def _axis(report: Report, index: int, axis: str) -> Iterator[Line]:
         )
 
 
+def _tensors(report: Report) -> Iterator[Line]:
+    for label, key in (("upper tensor", "tensor"), ("lower tensor", "lower_tensor")):
+        for index, row in enumerate(rows := report[key] or ()):
+            # What lies below the accuracy of the diagonal is noise.
+            sizes = [math.sqrt(abs(rows[index][index] * rows[k][k])) for k in range(len(row))]
+            entries = (a * (abs(a) > 1e-9 * size) + 0.0 for a, size in zip(row, sizes, strict=True))
+            yield "" if index else label, "".join(f"{entry:< 13.5g}" for entry in entries).rstrip()
+    lows, highs = report["lower_principal_values"], report["principal_values"]
+    for index, direction in enumerate(report["principal_directions"]):
+        interval = _interval(lows and lows[index], highs and highs[index])
+        yield f"principal {index + 1}", f"{interval}, along {_direction(direction, report['axes'])}"
+
+
+def _direction(vector: Sequence[float], axes: Sequence[str]) -> str:
+    text = "(" + ", ".join(f"{round(entry, 4) + 0.0:.4g}" for entry in vector) + ")"
+    if len(vector) > 2:
+        return text
+    angle = round(math.degrees(math.atan2(vector[1], vector[0])), 1) % 180
+    return f"{text}, at {angle:.1f} degrees from {axes[0]} towards {axes[1]}"
+
+
+def _interval(lower: float | None, upper: float | None) -> str:
+    if upper is None:
+        return f"at least {_outwards(lower or 0.0, -1)}"
+    if lower is None or not upper:
+        return f"at most {_outwards(upper, 1)}" if upper else "0"
+    return f"between {_outwards(lower, -1)} and {_outwards(upper, 1)}"
+
+
 def _outwards(bound: float, direction: int) -> str:
     """To five digits, rounded so that it stays a bound but for round-off."""
-    if not bound:
+    if not bound > 0:
         return "0"
     unit = 10.0 ** (math.floor(math.log10(bound)) - 4)
     return f"{direction * math.ceil(direction * bound / unit - 1e-4) * unit:.5g}"
@@ -170,10 +240,18 @@ def _outwards(bound: float, direction: int) -> str:
 
 COMMAND = Command(
     "upscale",
-    "find the effective conductivity of a box along each axis, with the other sides sealed",
+    "find the effective conductivity of a sample, along each axis or as a tensor",
     work,
     lines,
-    [Flag("axis", "x|y|z", "only along this axis of the file (default: all)", repeats=True)],
+    [
+        Flag("axis", "x|y|z", "only along this axis of the file (default: all)", repeats=True),
+        Flag(
+            "conditions",
+            "|".join(_CONDITIONS),
+            "on the other sides (default: sealed); periodic and linear give the full tensor",
+        ),
+        Flag("lower-only", None, "skip the upper bound, as for the tortuosity alone"),
+    ],
     choose,
     memory,
     unused=_UNUSED,

@@ -24,6 +24,8 @@ class Start:
     Attributes:
         loads: [node, function], for sources that are corrected.
         balance: [function, rim node], a load that cancels in the sum over the elements.
+        jump: the rim values' share of a jump across periodic sides. The `block`, which must be
+            continuous, leaves it out.
     """
 
     states: Floats
@@ -31,6 +33,7 @@ class Start:
     mixing: Floats | None = None
     loads: Floats | None = None
     balance: Floats | None = None
+    jump: Floats | None = None
 
     def mix(self, values: Floats) -> Floats:
         """`values` by function, as values by column."""
@@ -38,7 +41,10 @@ class Start:
 
     def block(self, rim: int) -> Block:
         """The values of the columns at the `rim` nodes."""
-        return Block(self.columns, self.mix(self.states[:, :rim]))
+        values = self.states[:, :rim]
+        if self.jump is not None:
+            values = values - np.pad(self.jump, (0, rim - len(self.jump)))
+        return Block(self.columns, self.mix(values))
 
     def probe(self) -> Floats:
         """A few numbers that tell these states from others."""

@@ -103,8 +103,8 @@ class Solver(Protocol):
     def rows(self, element: int) -> csr_array:
         """The rows of P for the nodes of an owned element. This is not collective."""
 
-    def row_length(self, element: int) -> int:
-        """The most entries in one of those rows. Nor is this."""
+    def row_lengths(self) -> list[int]:
+        """For each owned element, the most entries in one of those rows. Call it before `rows`."""
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -1,15 +1,13 @@
 """Nodes of a box at which good conductors touch without sharing a face. Q1 joins them there."""
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from scipy.ndimage import label
 
-from lod_hpc.fields.tensors import diagonal
 from lod_hpc.fine.function import FineFunction
-from lod_hpc.forms.cellwise import conductances
-from lod_hpc.support.arrays import Flags, Floats, join
+from lod_hpc.problem.voxels import Voxels, bricks_of
+from lod_hpc.support.arrays import Flags, Floats, Integers
 
 # A cell is poor below this share of the sum around a node: in a plane checkerboard from a
 # contrast of 30 on, where halving the cells gains less than a third.
@@ -18,30 +16,29 @@ _POOR = 1 / 60
 
 def share_at_contacts(function: FineFunction, axis: int) -> float:
     """About the share of a function's energy on the edges that meet at such nodes. Collective."""
-    domain, grid, mesh = function.domain, function.domain.grid, function.domain.mesh
-    corners = len(mesh.cell.corners)
-
-    def along(element: int) -> Floats:
-        values = diagonal(domain.coefficients[element])
-        return values[:, None] if values.ndim == 1 else values[:, [axis]]
-
-    def around_nodes(by_corner: Callable[[int], Floats]) -> dict[int, Floats]:
-        """The sums of what each [cell, corner] gives."""
-        sums = [
-            np.bincount(mesh.lattice(e).cells.ravel(), by_corner(e).ravel()) for e in grid.owned
-        ]
-        return grid.split(grid.nodes.gather(grid.nodes.add(join(sums))))
-
-    totals = around_nodes(lambda element: along(element).repeat(corners, axis=1))
-    least, bits = _POOR * 4 / corners, 2.0 ** np.arange(corners)
-    patterns = around_nodes(lambda e: bits * (along(e) > least * totals[e][mesh.lattice(e).cells]))
-    energies = np.zeros(2)
-    for element, pattern in patterns.items():
-        is_contact, values = _is_split(mesh.dimension)[pattern.astype(int)], function.on(element)
-        first, second, weights = conductances(mesh.shape(element), domain.coefficients[element])
-        each = weights * (values[first] - values[second]) ** 2
-        energies += each @ (is_contact[first] | is_contact[second]), each.sum()
+    domain, bricks = function.domain, bricks_of(function.domain.grid)
+    voxels = Voxels(bricks, domain.coefficients)
+    corners = bricks.mesh.cell.corners @ bricks.strides
+    marks = 1.0 * _contacts(voxels.along(axis).ravel(), corners)
+    bricks.refresh(marks)
+    is_contact = marks > 0
+    with domain.ranks.together():
+        values = {element: function.on(element) for element in domain.owned}
+    nodal, energies = bricks.from_nodes(values), np.zeros(2)
+    voxels.values[bricks.ghosts] = 0  # each cell counts on its own rank
+    for stride, links in zip(bricks.strides, voxels.edges(), strict=True):
+        each = links[:-stride] * (nodal[stride:] - nodal[:-stride]) ** 2
+        energies += each[is_contact[stride:] | is_contact[:-stride]].sum(), each.sum()
     return float(np.divide(*domain.ranks.sum(energies)))
+
+
+def _contacts(cells: Floats, corners: Integers) -> Flags:
+    """Whether the good cells around each point fall apart. A node is these `corners` of them."""
+    around = [cells[corners[-1] - corner : len(cells) - corner] for corner in corners]
+    least, patterns = sum(around) * (_POOR * 4 / len(corners)), np.zeros(len(cells), np.uint8)
+    for bit, values in enumerate(around):
+        patterns[corners[-1] :] |= (values > least).view(np.uint8) << bit
+    return _is_split(len(corners).bit_length() - 1)[patterns]
 
 
 @cache

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from lod_hpc.algebra.petsc import LinearSolver, Options, Product
+from lod_hpc.algebra.petsc import LinearSolver, Options, Product, shell_matrix
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
 
@@ -32,12 +33,13 @@ class Correction(NamedTuple):
 class Iteration:
     """Solves with `matrix`, by flexible CG with a `cycle`, or else as `LinearSolver` does.
 
-    If the `options` say when to stop, or name a Krylov method, PETSc's own rule holds.
+    In place of a matrix it takes the product with one. Then its work vectors exist only during a
+    solve. If the `options` say when to stop, or name a Krylov method, PETSc's own rule holds.
     """
 
     def __init__(
         self,
-        matrix: PETSc.Mat,
+        matrix: PETSc.Mat | Product,
         cycle: Product | None,
         options: Options,
         ranks: Ranks,
@@ -46,8 +48,10 @@ class Iteration:
         self._ranks, self._track = ranks, track
         self.is_steered = bool(cycle) and not options.given.keys() & _RULES
         defaults = _FLEXIBLE_CG if cycle and "ksp_type" not in options.given else {}
-        self._solver = LinearSolver(matrix, options, defaults, cycle=cycle)
-        self.is_direct = self._solver.is_direct
+        self._solver_of = partial(LinearSolver, options=options, defaults=defaults, cycle=cycle)
+        self._matrix = matrix
+        self._solver = self._solver_of(matrix) if isinstance(matrix, PETSc.Mat) else None
+        self.is_direct = bool(self._solver and self._solver.is_direct)
 
     def solve(
         self, load: Floats, allowed: Callable[[Floats], float], most_steps: int = MOST_STEPS
@@ -80,7 +84,8 @@ class Iteration:
 
     def destroy(self) -> None:
         """Free the solver and its matrix. Collective."""
-        self._solver.destroy()
+        if self._solver:
+            self._solver.destroy()
 
     def _run(self, load: Floats, is_done: Callable[[list[float], Floats], bool]) -> Correction:
         if not self._ranks.max(load.any()):
@@ -91,7 +96,15 @@ class Iteration:
             norms.append(norm)
             return is_done(norms, values) or _has_stalled(norms)
 
-        values, steps = self._solver.iterate(load, test if self.is_steered else None)
+        sizes = len(load), int(self._ranks.sum(len(load)))
+        solver = self._solver or self._solver_of(
+            shell_matrix(self._matrix, sizes, self._ranks.public)
+        )
+        try:
+            values, steps = solver.iterate(load, test if self.is_steered else None)
+        finally:
+            if solver is not self._solver:
+                solver.destroy()
         return Correction(values, abs(self._ranks.sum(load @ values)), steps, _has_stalled(norms))
 
 

@@ -16,7 +16,7 @@ from lod_hpc.support.arrays import Floats, Integers
 
 Cycle = Callable[[Floats], Floats]
 _LARGEST_DENSE, _LARGEST_SHARED = 300, 10_000
-_STRAIN = 5  # see network_pair; a uniform grid in 3D needs 3
+_OVERRATING = 5  # see network_pair; a uniform grid in 3D needs 3
 _MOST_PAIRINGS, _ENOUGH_COARSENING = 3, 5
 
 
@@ -24,33 +24,34 @@ def multigrid(network: Network) -> Cycle:
     """The map from loads to values that nearly balance them. It is not linear. Collective."""
     is_divided = network.ranks.size > 1
     if is_divided and network.total <= _LARGEST_SHARED:
-        return _on_each_rank(network)
+        return _on_each_rank(network.rows())
     if network.total <= _LARGEST_DENSE:
-        return _elimination(network)
-    strain = _STRAIN
-    while 2 * (level := _Level(network, strain)).coarse.total > network.total:
-        if is_divided and strain > 2 * _STRAIN:  # what is left can merge only across the ranks
-            return _on_each_rank(network)
-        strain *= 2
+        return _elimination(network.rows())
+    limit = _OVERRATING
+    while 2 * (level := _Level(network, limit)).coarse.total > network.total:
+        if is_divided and limit > 2 * _OVERRATING:  # what is left can merge only across the ranks
+            return _on_each_rank(network.rows())
+        limit *= 2
     return level.completed(multigrid(level.coarse))
 
 
 class _Level:
     """A network, and the `coarse` one of its groups of nodes."""
 
-    def __init__(self, network: Network, strain: int) -> None:
+    def __init__(self, network: Network, limit: int) -> None:
         self._network, self.coarse, masses = network, network, network.diagonal()
-        # Each rank sweeps alone, and would overshoot on a strong link to another rank.
-        is_other = np.arange(network.links.shape[1]) >= network.size
-        self._steps = 1 / (masses + network.links @ (0.5 * is_other))
-        self._groups: Integers = np.arange(network.size, dtype=np.int32)
-        for _ in range(_MOST_PAIRINGS):
+        for pairing in range(_MOST_PAIRINGS):
             pairs, sums = np.empty(self.coarse.size, np.int32), np.empty(self.coarse.size)
-            count = self.coarse.call("pair", masses, strain, pairs, sums)
-            self.coarse, masses = self.coarse.merged(pairs, count), sums
-            self._groups = np.append(pairs, np.int32(GROUND))[self._groups]
+            count = self.coarse.call("pair", masses, limit, pairs, sums)
+            self._groups: Integers = (
+                np.append(pairs, np.int32(GROUND))[self._groups] if pairing else pairs
+            )
+            masses = sums
+            self.coarse = self.coarse.merged(pairs, count)
             if _ENOUGH_COARSENING * self.coarse.total <= network.total:
                 break
+        # Each rank sweeps alone, and would overshoot on a strong link to another rank.
+        self._steps = 1 / network.diagonal(crossing=1.5)
 
     def completed(self, below: Cycle) -> Cycle:
         """The cycle of this level, from that of the coarse network."""
@@ -59,15 +60,15 @@ class _Level:
         is_cheap = 2.5 * coarse.total <= network.total
 
         def cycle(load: Floats) -> Floats:
-            values, sums = np.zeros(network.links.shape[1]), np.zeros(coarse.size)
+            values, sums = network.zeros(), np.zeros(coarse.size)
             network.call("sweep", self._steps, load, 1, values)
             network.refresh(values)
             network.call("restrict", self._groups, load, values, sums)
             change = _two_steps(coarse, below, sums) if is_cheap and not is_exact else below(sums)
-            values[: network.size] += np.append(change, 0.0)[self._groups]
+            network.call("prolong", self._groups, change, values)
             network.refresh(values)
             network.call("sweep", self._steps, load, -1, values)
-            return values[: network.size]
+            return network.own(values)
 
         return cycle
 

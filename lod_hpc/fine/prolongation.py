@@ -42,7 +42,7 @@ def assembled_matrix(grid: Grid, solver: Solver) -> PETSc.Mat:
     is_taken = np.zeros(len(numbers), bool)
     is_taken[firsts[(nodes >= owned.start) & (nodes < owned.stop)]] = True
     taken = grid.split(is_taken)
-    entries = sum(solver.row_length(element) * int(here.sum()) for element, here in taken.items())
+    entries = int(np.dot(solver.row_lengths(), [here.sum() for here in taken.values()]))
     if ranks.max(entries) > np.iinfo(PETSc.IntType).max:
         raise InputError("P outgrows PETSc's integers. Use more ranks, or leave out `assembled`.")
     check_more(_BYTES_PER_ENTRY * entries, ranks)

@@ -1,11 +1,12 @@
 """The fine problem itself: a method of its own, and the judge of multiscale solutions.
 
 Small problems are factorised, and the others go to CG with the multigrid of a network that has
-about the same energy. Either way the solution is refined with residuals that no matrix has spoilt.
+about the same energy. On a box with a diagonal A, that CG stores no matrix and no indices on the
+finest level. Either way the solution is refined with residuals that no matrix has spoilt.
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import final
 
@@ -13,21 +14,21 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from lod_hpc.algebra.petsc import Options, shell_matrix
+from lod_hpc.algebra.petsc import Options, Product
 from lod_hpc.errors import LodWarning, SolverError
-from lod_hpc.fields.tensors import diagonal
 from lod_hpc.fine.answer import Answer, Estimate, Problem
 from lod_hpc.fine.iteration import MOST_STEPS, Correction, Iteration
 from lod_hpc.fine.multigrid import multigrid
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.fine.refinement import Refinable
-from lod_hpc.fine.system import FineSystem
+from lod_hpc.fine.system import BoxSystem, ElementSystem, FineSystem, conducting_share
 from lod_hpc.parallel.memory import check_more
 from lod_hpc.parallel.null_space import spring_for
 from lod_hpc.problem.dirichlet import side_lifts
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import ValuesOn
 from lod_hpc.problem.sources import Source
+from lod_hpc.problem.voxels import is_diagonal_on_box
 from lod_hpc.support.arrays import Floats
 from lod_hpc.support.profile import Profile
 
@@ -35,19 +36,24 @@ _EPSILON = float(np.finfo(float).eps)
 _TOLERANCE = 1e-10
 _LARGEST_FACTORISED = (np.inf, 300_000, 20_000)  # nodes, by dimension
 _LARGEST_LEAK = 1e-2  # the share of any function's energy by which the matrix may be wrong
+_BOX_BYTES_PER_NODE, _BOX_BYTES_PER_UNKNOWN = 55, 150
 
 
-def fine_bytes(domain: Domain, is_factorised: bool = False) -> float:
-    """This rank's share of what a fine solve takes. Small ones are always factorised."""
+def fine_bytes(domain: Domain, is_factorised: bool = False, is_assembled: bool = False) -> float:
+    """This rank's share of what a fine solve takes. Small ones are factorised. Collective."""
     nodes, dimension = float(domain.grid.numbering.size), domain.mesh.dimension
-    per_node = [300, 500 + 36 * np.log2(nodes), 2000 + 100 * nodes ** (1 / 3)][dimension - 1]
-    if not (_is_small(domain) or is_factorised):
-        share = 1.0
-        if domain.has_zeros and domain.owned:  # a conducting cell brings more than one node
-            entries = [diagonal(values) for values in domain.coefficients.values()]
-            share = min(1.25 * float(np.mean([np.mean(values > 0) for values in entries])), 1)
-        per_node = 240 + share * (200 + 12 * 3**dimension)
+    if _is_small(domain) or is_factorised:
+        per_node = [300, 500 + 36 * np.log2(nodes), 2000 + 100 * nodes ** (1 / 3)][dimension - 1]
+    elif is_assembled or not _suits_box_system(domain):
+        per_node = 240 + conducting_share(domain) * (200 + 12 * 3**dimension)
+    else:
+        per_node = _BOX_BYTES_PER_NODE + conducting_share(domain) * _BOX_BYTES_PER_UNKNOWN
     return nodes * per_node / domain.ranks.size
+
+
+def _suits_box_system(domain: Domain) -> bool:
+    is_plain = not (_is_small(domain) or domain.terms)
+    return is_plain and is_diagonal_on_box(domain.grid, domain.coefficients)
 
 
 def _is_small(domain: Domain) -> bool:
@@ -61,17 +67,22 @@ def _is_chosen(options: Options) -> bool:
 class FineSolver:
     """The `Solver` with the nodal basis. Options that start with `reference_` change its ways."""
 
-    def __init__(self, domain: Domain, options: Options, profile: Profile) -> None:
-        kind = options.given.get("pc_type", "cholesky" if _is_chosen(options) else "")
-        check_more(fine_bytes(domain, kind in ("cholesky", "lu")), domain.ranks)
+    def __init__(
+        self, domain: Domain, options: Options, profile: Profile, pins_all: bool = False
+    ) -> None:
+        is_chosen = _is_chosen(options)
+        kind = options.given.get("pc_type", "cholesky" if is_chosen else "")
+        check_more(fine_bytes(domain, kind in ("cholesky", "lu"), is_chosen), domain.ranks)
         self.domain, self._options, self._profile = domain, options, profile
-        self.system = FineSystem(domain)
+        is_box = not is_chosen and _suits_box_system(domain)
+        self.system: FineSystem = (BoxSystem if is_box else ElementSystem)(domain, pins_all)
 
     @property
     def sizes(self) -> tuple[int, int]:
         return self.system.sizes
 
     def matrix(self, operator: FineOperator) -> PETSc.Mat:
+        check_more(fine_bytes(self.domain, is_assembled=True), self.domain.ranks)
         return self.system.assemble(operator)
 
     def restrict(self, source: Source) -> Floats:
@@ -86,8 +97,8 @@ class FineSolver:
         (free,) = np.nonzero(numbers >= 0)
         return csr_array((np.ones(len(free)), (free, numbers[free])), (len(numbers), self.sizes[1]))
 
-    def row_length(self, element: int) -> int:
-        return 1
+    def row_lengths(self) -> list[int]:
+        return [int(a.max() >= 0) for a in self.domain.grid.split(self.system.numbers).values()]
 
     def solve(self, problems: Sequence[Problem]) -> list[Answer]:
         return [self._solve(problem) for problem in problems]
@@ -101,9 +112,18 @@ class FineSolver:
         """Free the `equations` until they are needed again. Collective."""
         if equations := vars(self).pop("equations", None):
             equations.iteration.destroy()
+        if "_of_all_parts" in vars(self):
+            self._of_all_parts.release()
+
+    @cached_property
+    def _of_all_parts(self) -> "FineSolver":
+        return FineSolver(self.domain, self._options, self._profile, pins_all=True)
 
     def _solve(self, problem: Problem) -> Answer:
         domain, conditions = self.domain, problem.conditions
+        if conditions.dirichlet.jump and domain.has_zeros and not self.system.pins_all:
+            # A jump drives a flow in every part that winds around the box, not only in the largest.
+            return self._of_all_parts._solve(problem)  # noqa: SLF001
         data, excess = conditions.dirichlet.values(), conditions.excess(*problem.source.integrals())
         loads, lifts = dict(problem.source.loads), {}
         if excess and domain.has_zeros:
@@ -116,8 +136,9 @@ class FineSolver:
             if element in data and data[element].any():
                 lifts[element] = data[element]
         tolerance = problem.tolerance or _TOLERANCE
-        start = FineAnswer(self, problem, loads, lifts, np.zeros(self.sizes[0]), 0)
-        answer = start.first(tolerance)
+        answer = FineAnswer(self, problem, loads, lifts, np.zeros(self.sizes[0]), 0).first(
+            tolerance
+        )
         if not np.isfinite(answer.energy):
             raise SolverError("the solution overflows in double precision. Lower the contrast.")
         if self.equations.iteration.is_direct and domain.round_off < 100 * tolerance:
@@ -134,37 +155,43 @@ class FineSolver:
 
 
 class _Equations:
-    """The `iteration` that suits a system, and the `diagonal` of its matrix.
+    """The `iteration` that suits a system, and a function that gives its matrix's `diagonal`.
 
     It `is_sound` unless the user has chosen a solver whose matrix is spoilt by round-off.
     """
 
     def __init__(self, system: FineSystem, options: Options, profile: Profile) -> None:
         domain, self._system, self._profile = system.domain, system, profile
-        is_chosen = _is_chosen(options)
+        is_chosen, is_box = _is_chosen(options), isinstance(system, BoxSystem)
         iterates = not (is_chosen or _is_small(domain))
-        cycle, leak = None, domain.round_off
+        cycle, leak = None, 0.0 if is_box else domain.round_off
         if iterates or system.may_be_singular or leak > _LARGEST_LEAK:
-            network = system.network()
-            self.diagonal = network.diagonal()
-            network.ground += self._spring
+            network, product = system.operators()
+            self.diagonal: Callable[[], Floats] = network.diagonal
+            if self._spring is not None:
+                network.ground += self._spring
+                product = _with_spring(product, self._spring)
             cycle = multigrid(network)
-            leak = _EPSILON * domain.ranks.max(cycle(self.diagonal).max(initial=0))
+            if not is_box:
+                leak = _EPSILON * domain.ranks.max(cycle(network.diagonal()).max(initial=0))
         self.is_sound = leak < 10 * _LARGEST_LEAK or not is_chosen
-        if (system.may_be_singular or leak > _LARGEST_LEAK) and not is_chosen:
-            matrix = shell_matrix(self._product, system.sizes, domain.ranks.public)
+        matrix: PETSc.Mat | Product
+        if (is_box or system.may_be_singular or leak > _LARGEST_LEAK) and not is_chosen:
+            matrix = product
         else:
             matrix, cycle = self._assembled(), cycle if iterates else None
         track = lambda items: profile.track(items, "fine solve", len(items))  # noqa: E731
         self.iteration = Iteration(matrix, cycle, options, domain.ranks, track)
 
     @cached_property
-    def _spring(self) -> Floats | float:
-        domain = self._system.domain
-        return spring_for(self.diagonal, domain.ranks) if domain.is_singular else 0.0
-
-    def _product(self, unknowns: Floats) -> Floats:
-        return self._system.forces(unknowns) + self._spring * unknowns
+    def _spring(self) -> Floats | None:
+        """What makes a singular matrix definite. Parts that float have their own pins."""
+        domain, system = self._system.domain, self._system
+        if system.pins_all or not domain.is_singular:
+            return None
+        floating = domain.floating
+        flags = {element: floating.get(element, domain.fixed(element)) for element in domain.owned}
+        return spring_for(self.diagonal() * (system.restrict(flags) == 0), domain.ranks)
 
     def _assembled(self) -> PETSc.Mat:
         domain = self._system.domain
@@ -174,12 +201,17 @@ class _Equations:
 
         matrix = self._system.assemble(FineOperator(domain, domain.stiffness), track)
         entries = matrix.getDiagonal()
-        self.diagonal = entries.array_r.copy()
-        entries.array[:] += self._spring
+        self.diagonal = entries.array_r.copy().view
+        if self._spring is not None:
+            entries.array[:] += self._spring
         matrix.setDiagonal(entries)
         entries.destroy()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
+
+
+def _with_spring(product: Product, spring: Floats) -> Product:
+    return lambda unknowns: product(unknowns) + spring * unknowns
 
 
 @final
@@ -199,7 +231,8 @@ class FineAnswer(Refinable, Answer):
         self._solver, self._loads, self._lifts = solver, loads, lifts
         domain, self._values = solver.domain, solver.system.expand(coefficients)
         shares, sums = side_lifts(domain, 0), np.zeros(len(domain.boundary.sides) + 1)
-        residuals = dict(loads)
+        # One array, whose memory goes back to the system as that of many small ones would not.
+        residuals, room = dict(loads), domain.grid.split(np.empty(domain.grid.offsets[-1]))
         with domain.ranks.together():
             for element, nodal in self._values.items():
                 if element in lifts:
@@ -207,7 +240,7 @@ class FineAnswer(Refinable, Answer):
                 if nodal.any():
                     operator = domain.operator(element)
                     forces = operator.apply(nodal)
-                    residuals[element] = loads[element] - forces
+                    residuals[element] = np.subtract(loads[element], forces, out=room[element])
                     sums[-1] += operator.energy(nodal, forces)
                 if element in shares:
                     sides, weights = shares[element]
@@ -245,12 +278,18 @@ class FineAnswer(Refinable, Answer):
         return Estimate(error, limit, error * np.sqrt(shares), self.is_reliable)
 
     def first(self, tolerance: float) -> "FineAnswer":
-        """The first solve from this start, whose energy says little of the solution's."""
-        ranks = self._solver.domain.ranks
-        slope = 2 * self._solver.system.restrict(self._loads) - self._residual
+        """The first solve from this start, whose energy says little of the solution's.
+
+        It uses the start up, to leave its memory to the iteration.
+        """
+        ranks, loads = self._solver.domain.ranks, None
+        del self._values
+        if ranks.max(any(load.any() for load in self._loads.values())):
+            loads = self._solver.system.restrict(self._loads)
 
         def allowed(change: Floats) -> float:
-            return tolerance**2 * (self.energy + ranks.sum(slope @ change))
+            work = 0.0 if loads is None else 2 * (loads @ change)
+            return tolerance**2 * (self.energy + ranks.sum(work - self._residual @ change))
 
         return self._plus(self._iteration.solve(self._residual, allowed))
 
@@ -278,7 +317,7 @@ class FineAnswer(Refinable, Answer):
         """A bound on the energy of the values' last digits."""
         sizes = np.maximum(abs(self.coefficients), abs(self.coefficients + self._offset))
         return _EPSILON**2 * self._solver.domain.ranks.sum(
-            self._solver.equations.diagonal @ sizes**2
+            self._solver.equations.diagonal() @ sizes**2
         )
 
     def refined(self, tolerance: float, most_steps: int) -> "FineAnswer":

@@ -1,87 +1,92 @@
 """Distributed matrices and vectors on the fine nodes that are neither fixed nor floating."""
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from lod_hpc.algebra.petsc import Product
 from lod_hpc.errors import InputError
+from lod_hpc.fields.tensors import diagonal
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.forms.cellwise import conductances, pattern_of
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.parallel.network import GROUND, Links, Network, partition_of
+from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
+from lod_hpc.parallel.stencil import Stencil, places_of
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.sources import NodalLoads
-from lod_hpc.support.arrays import Floats, Integers, join
+from lod_hpc.problem.voxels import Voxels, bricks_of
+from lod_hpc.support.arrays import Flags, Floats, Integers, join
 
 _LARGEST_INDEX = np.iinfo(PETSc.IntType).max
 
 
-class FineSystem:
-    """`numbers` has the unknown at each node of a local vector, and -1 where there is none."""
+def conducting_share(domain: Domain) -> float:
+    """About the share of this rank's nodes that are unknowns. A cell brings more than one."""
+    if not (domain.has_zeros and domain.owned):
+        return 1.0
+    entries = [diagonal(values) for values in domain.coefficients.values()]
+    return min(1.25 * sum(map(np.count_nonzero, entries)) / sum(a.size for a in entries), 1)
 
-    def __init__(self, domain: Domain) -> None:
-        grid, self.domain = domain.grid, domain
-        # On a mesh, it is not known which functions a zero in one component leaves without energy.
-        self.may_be_singular = domain.has_partial_zeros and not isinstance(grid.mesh, BoxMesh)
-        floating = domain.floating
-        if domain.has_partial_zeros:
-            # Q1 couples a cell's parallel edges, so a floating one is free but for its level.
-            pins = grid.split(domain.connectivity.representatives())
-            floating = {element: nodes & pins[element] for element, nodes in floating.items()}
-        held = [domain.fixed(element) | floating.get(element, False) for element in grid.owned]
-        is_free = grid.nodes.add(join(held)) == 0
-        self.partition = partition_of(grid.ranks, int(is_free.sum()))
-        own = np.where(is_free, self.partition.owned.start + np.cumsum(is_free) - 1, -1)
-        self.numbers = grid.nodes.gather(own.astype(float)).astype(np.int64)
-        self._free = self.numbers >= 0
-        self._scatter = Scatter(self.partition, self.numbers[self._free])
+
+class FineSystem(ABC):
+    """The unknowns, divided by `partition`, and the ways between them and the elements.
+
+    A system that `pins_all` holds one node of each connected part, and lets no part float. All
+    methods are collective.
+    """
+
+    partition: Partition
+    may_be_singular = False
+
+    def __init__(self, domain: Domain, pins_all: bool = False) -> None:
+        self.domain, self.pins_all = domain, pins_all
 
     @property
     def sizes(self) -> tuple[int, int]:
         """This rank's unknowns, and all."""
         return len(self.partition.owned), int(self.partition.cuts[-1])
 
+    @cached_property
+    def numbers(self) -> Integers:
+        """The unknown at each node of a local vector, and -1 where there is none."""
+        counted = self.expand(np.arange(1.0, self.sizes[0] + 1) + self.partition.owned.start)
+        return join(list(counted.values()), np.int64) - 1
+
+    @abstractmethod
     def restrict(self, loads: NodalLoads) -> Floats:
-        """This rank's part of the sum of the elements' loads. Collective."""
-        return self._scatter.add(join(list(loads.values()))[self._free])
+        """This rank's part of the sum of the elements' loads."""
 
+    @abstractmethod
     def expand(self, unknowns: Floats) -> dict[int, Floats]:
-        """The nodal values by element, which are zero where there is no unknown. Collective."""
-        local = np.zeros(len(self.numbers))
-        local[self._free] = self._scatter.gather(unknowns)
-        return self.domain.grid.split(local)
+        """The nodal values by element, which are zero where there is no unknown."""
 
-    def forces(self, unknowns: Floats) -> Floats:
-        """The stiffness matrix times `unknowns`, without the matrix's round-off. Collective."""
-        values = self.expand(unknowns)
-        with self.domain.ranks.together():
-            forces = {element: self.domain.forces(element, values[element]) for element in values}
-        return self.restrict(forces)
+    @abstractmethod
+    def operators(self) -> tuple[Network, Product]:
+        """A network with about the energy of the stiffness matrix, and the product with that.
 
-    def network(self) -> Network:
-        """A network on the unknowns with about the energy of the stiffness matrix. Collective."""
-        domain = self.domain
+        The product does not form the matrix, and so is free of its round-off.
+        """
 
-        def pieces() -> Iterator[Links]:
-            for element, numbers in domain.grid.split(self.numbers).items():
-                shape, values = domain.mesh.shape(element), domain.coefficients[element]
-                if self.may_be_singular:
-                    conducts = values.reshape(len(values), -1).any(axis=1)
-                    values = (domain.floored[element].T * conducts).T
-                first, second, weights = conductances(shape, values)
-                yield Links(numbers[first], numbers[second], weights)
-                if element in domain.terms.weights:
-                    masses = domain.operator(element).lumped_masses()
-                    yield Links(numbers, np.full(len(numbers), GROUND), masses)
-
-        return Network.of(self.partition, pieces())
+    def _held(self) -> Mapping[int, Flags]:
+        """The nodes of each owned element that are no unknowns."""
+        domain, floating = self.domain, self.domain.floating
+        if self.pins_all:
+            return domain.grid.split(domain.connectivity.representatives())
+        if domain.has_partial_zeros:
+            # Q1 couples a cell's parallel edges, so a floating one is free but for its level.
+            pins = domain.grid.split(domain.connectivity.representatives())
+            floating = {element: nodes & pins[element] for element, nodes in floating.items()}
+        return {e: domain.fixed(e) | floating.get(e, False) for e in domain.owned}
 
     def assemble(
         self, operator: FineOperator, track: Callable[[range], Iterator[int]] = iter
     ) -> PETSc.Mat:
-        """The sum of the elements' matrices. `track` may show the progress. Collective."""
+        """The sum of the elements' matrices. `track` may show the progress."""
         ranks, room = self.domain.ranks, self._room()
         if ranks.max(max(self.sizes[1], *(part.sum() for part in room))) > _LARGEST_INDEX:
             raise InputError(
@@ -109,7 +114,9 @@ class FineSystem:
     def _room(self) -> tuple[Integers, Integers]:
         """For each own row, the most entries in this rank's columns, and in the others."""
         mesh, owned = self.domain.mesh, self.partition.owned
-        is_other = self._free & ((self.numbers < owned.start) | (self.numbers >= owned.stop))
+        is_other = (self.numbers >= 0) & (
+            (self.numbers < owned.start) | (self.numbers >= owned.stop)
+        )
         lengths, is_mixed = {}, {}
         for element, others in self.domain.grid.split(is_other).items():
             lattice = mesh.lattice(element)
@@ -122,3 +129,72 @@ class FineSystem:
             most = most.clip(max=3**mesh.dimension)
         outside = most * (self.restrict(is_mixed) > 0)
         return most.clip(max=len(owned)), outside.clip(max=self.sizes[1] - len(owned))
+
+
+class ElementSystem(FineSystem):
+    """For any mesh and operator. The unknowns go element by element."""
+
+    def __init__(self, domain: Domain, pins_all: bool = False) -> None:
+        super().__init__(domain, pins_all)
+        grid = domain.grid
+        # On a mesh, it is not known which functions a zero in one component leaves without energy.
+        self.may_be_singular = domain.has_partial_zeros and not isinstance(grid.mesh, BoxMesh)
+        is_free = grid.nodes.add(join(list(self._held().values()))) == 0
+        self.partition = partition_of(grid.ranks, int(is_free.sum()))
+        own = np.where(is_free, self.partition.owned.start + np.cumsum(is_free) - 1, -1)
+        self.numbers = grid.nodes.gather(own.astype(float)).astype(np.int64)
+        self._free = self.numbers >= 0
+        self._scatter = Scatter(self.partition, self.numbers[self._free])
+
+    def restrict(self, loads: NodalLoads) -> Floats:
+        return self._scatter.add(join(list(loads.values()))[self._free])
+
+    def expand(self, unknowns: Floats) -> dict[int, Floats]:
+        local = np.zeros(len(self.numbers))
+        local[self._free] = self._scatter.gather(unknowns)
+        return self.domain.grid.split(local)
+
+    def operators(self) -> tuple[Network, Product]:
+        return Network.of(self.partition, self._links()), self._forces
+
+    def _forces(self, unknowns: Floats) -> Floats:
+        values = self.expand(unknowns)
+        with self.domain.ranks.together():
+            forces = {element: self.domain.forces(element, values[element]) for element in values}
+        return self.restrict(forces)
+
+    def _links(self) -> Iterator[Links]:
+        domain = self.domain
+        for element, numbers in domain.grid.split(self.numbers).items():
+            shape, values = domain.mesh.shape(element), domain.coefficients[element]
+            if self.may_be_singular:
+                conducts = values.reshape(len(values), -1).any(axis=1)
+                values = (domain.floored[element].T * conducts).T
+            first, second, weights = conductances(shape, values)
+            yield Links(numbers[first], numbers[second], weights)
+            if element in domain.terms.weights:
+                masses = domain.operator(element).lumped_masses()
+                yield Links(numbers, np.full(len(numbers), GROUND), masses)
+
+
+class BoxSystem(FineSystem):
+    """For a box with a diagonal A and no mass terms. The unknowns go by the points of its grid."""
+
+    def __init__(self, domain: Domain, pins_all: bool = False) -> None:
+        super().__init__(domain, pins_all)
+        self._bricks = bricks_of(domain.grid)
+        self._places = places_of(self._bricks, self._bricks.add(self._held()) == 0)
+        self.partition = partition_of(domain.ranks, len(self._places))
+
+    def restrict(self, loads: NodalLoads) -> Floats:
+        return self._bricks.add(loads)[self._places]
+
+    def expand(self, unknowns: Floats) -> dict[int, Floats]:
+        values = np.zeros(self._bricks.size)
+        values[self._places] = unknowns
+        return self._bricks.to_elements(values)
+
+    def operators(self) -> tuple[Network, Product]:
+        voxels = Voxels(self._bricks, self.domain.coefficients)
+        network = Stencil(self._bricks, voxels.edges(), self._places)
+        return network, lambda unknowns: voxels.forces(network.extended(unknowns), self._places)

@@ -1,149 +1,193 @@
 """The two-point flux scheme on a box, whose conductance is a lower bound for a diagonal A.
 
-Its fluxes balance in every cell, and its quadrature overrates their energy.
+Its fluxes balance in every cell, and its quadrature overrates their energy. The potential for an
+axis is 1 − x / length on the sides that are held, and falls by 1 across periodic sides. The empty
+layer of cells at the end of an axis holds the values of both its sides.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
-from math import prod
-from typing import final
+from typing import NamedTuple, final
 
 import numpy as np
 
-from lod_hpc.algebra.petsc import Options, shell_matrix
+from lod_hpc.algebra.petsc import Options
 from lod_hpc.errors import LodWarning
-from lod_hpc.fields.tensors import diagonal
 from lod_hpc.fine.iteration import MOST_STEPS, Correction, Iteration
 from lod_hpc.fine.multigrid import multigrid
 from lod_hpc.fine.refinement import Refinable
-from lod_hpc.geometry.box_mesh import BoxMesh
+from lod_hpc.fine.system import conducting_share
 from lod_hpc.parallel.memory import check_more
-from lod_hpc.parallel.network import Links, Network, Parts, partition_of
-from lod_hpc.parallel.scatter import Scatter
+from lod_hpc.parallel.stencil import Stencil, places_of
 from lod_hpc.problem.domain import Domain
-from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
+from lod_hpc.problem.voxels import Voxels, bricks_of
+from lod_hpc.support.arrays import Flags, Floats, Integers
 
-_BYTES_PER_CELL = 350
+Track = Callable[[range], Iterator[int]]
+_BYTES_PER_CELL, _BYTES_PER_UNKNOWN = 45, 150
 
 
-def applies(domain: Domain) -> bool:
-    """Whether the domain is a box with a diagonal A. Collective."""
-    matrices = (values for values in domain.coefficients.values() if values.ndim == 3)
-    is_full = any(np.count_nonzero(a) > np.count_nonzero(diagonal(a)) for a in matrices)
-    return isinstance(domain.mesh, BoxMesh) and not domain.ranks.max(is_full)
+def two_point_bytes(domain: Domain) -> float:
+    """This rank's share of what the scheme takes."""
+    cells = domain.grid.numbering.size / domain.ranks.size
+    return cells * (_BYTES_PER_CELL + _BYTES_PER_UNKNOWN * conducting_share(domain))
+
+
+class Energies(NamedTuple):
+    """The results for some axes.
+
+    Attributes:
+        gram: a(u_i, u_j) for the potentials of those axes, from below as a quadratic form.
+        percolates: whether a part joins the two sides of each axis, or winds around it.
+        windings: how closed paths wind around periodic axes, as [path, axis of the box].
+    """
+
+    gram: Floats
+    percolates: Flags
+    windings: Integers
 
 
 class TwoPoint:
-    """The network of a box's fine cells, each linked with those across its faces. Collective."""
+    """The network of a box's cells, each linked with those across its faces. Collective.
 
-    def __init__(self, domain: Domain, track: Callable[[range], Iterator[int]] = iter) -> None:
-        assert isinstance(domain.mesh, BoxMesh)
-        self._domain, self._mesh, self._track = domain, domain.mesh, track
-        starts = offsets_of([len(values) for values in domain.coefficients.values()])
-        check_more(_BYTES_PER_CELL * float(starts[-1]), domain.ranks)
-        self._partition = partition_of(domain.ranks, int(starts[-1]))
-        self._firsts = starts[:-1] + self._partition.owned.start
-        axes = range(self._mesh.dimension)
-        across = [self._links_between_elements(axis) for axis in axes]
-        inside = (self._inner_links(element, axis) for element in domain.owned for axis in axes)
-        self._network = Network.of(self._partition, chain(across, inside))
+    The sides across the axes `held` have given values. The others are periodic or sealed.
+    """
 
-    def conductance(self, axis: int, tolerance: float) -> float:
-        """The flow under a unit drop, from below, with an energy error of `tolerance`."""
-        network, (inlet, outlet) = self._network, (self._side(axis, end) for end in (0, -1))
-        if self._domain.has_zeros:
-            parts = Parts(network)
-            is_through = (parts.totals(inlet) > 0) & (parts.totals(outlet) > 0)
-            network, inlet, outlet = (
-                network.among(is_through),
-                inlet[is_through],
-                outlet[is_through],
-            )
-        return (
-            _conductance(network, inlet, outlet, tolerance, self._track) if network.total else 0.0
-        )
+    def __init__(self, domain: Domain, held: Sequence[int]) -> None:
+        check_more(two_point_bytes(domain), domain.ranks)
+        self._bricks = bricks = bricks_of(domain.grid)
+        self._voxels, self._held = Voxels(bricks, domain.coefficients), held
+        self._axes = self._voxels.axes
+        self._percolates = np.ones(len(self._axes), bool)
+        self._windings = np.eye(len(self._axes), dtype=np.int64)[np.array(bricks.mesh.periodic)]
+        cells = np.asarray(self._voxels.values.any(axis=1))
+        if domain.has_zeros or not held:
+            cells = self._unknown(places_of(bricks, cells))
+        self.network = Stencil(bricks, map(self._links, self._axes), places_of(bricks, cells))
 
-    def _numbers(self, element: int) -> Integers:
-        """Those of an owned element's cells, [x, y, z]."""
-        first, counts = self._firsts[element - self._domain.owned.start], self._counts(element)
-        return np.arange(first, first + prod(counts)).reshape(counts, order="F")
+    def energies(self, axes: Sequence[int], tolerance: float, track: Track = iter) -> Energies:
+        """Solve for the potentials of these axes, with an energy error of `tolerance`."""
+        network, gram = self.network, np.zeros((len(axes),) * 2)
+        # With more sides held, even a part that does not percolate carries some flow.
+        flows = self._percolates[axes] | (len(self._held) > 1 and network.total > 0)
+        cycle = multigrid(network) if flows.any() and network.total else None
+        iteration = Iteration(network.flows, cycle, Options("bound_"), network.ranks, track)
+        solved: dict[int, Floats] = {}
+        excess = np.zeros(len(axes))
+        for index in np.flatnonzero(flows).tolist():
+            axis = axes[index]
+            found = _Potential(self, axis, iteration, network.own(self._linear(axis)))
+            found = found.refined(tolerance, MOST_STEPS).improved(tolerance, MOST_STEPS)
+            probe, is_lost = found.probe, network.are_raised or found.probe.has_stalled
+            if is_lost or not probe.energy <= max(tolerance**2, 1e-4) * found.energy:
+                cure = "Lower the contrast, or give sealed phases 0."
+                warnings.warn(f"round-off spoils the lower bound. {cure}", LodWarning, stacklevel=2)
+                return Energies(0 * gram, self._percolates[axes], self._windings)
+            gram[index, index], excess[index] = found.energy, 2 * probe.energy
+            for other, values in solved.items():
+                pair = self.balance(axis, found.values, (axes[other], values))
+                gram[index, other] = gram[other, index] = pair[1]
+            solved[index] = found.values
+            del found, probe
+        # The energies exceed the scheme's by the errors', of which a probe finds more than half.
+        # A Gram matrix of n errors is at most n times its diagonal.
+        gram -= len(solved) * np.diag(excess)
+        return Energies(gram, self._percolates[axes], self._windings)
 
-    def _counts(self, element: int) -> tuple[int, ...]:
-        return self._mesh.lattice(element).counts
+    def balance(
+        self, axis: int, values: Floats, other: tuple[int, Floats] | None = None
+    ) -> tuple[Floats, float]:
+        """The net flow into each unknown cell, and the energy, or the product with an `other`."""
+        bricks, potential = self._bricks, self._potential(axis, values)
+        second = self._potential(*other) if other else potential
+        inflows, energy = np.zeros(bricks.size), 0.0
+        for along, stride in enumerate(bricks.strides):
+            flows = self._links(along)
+            flows[bricks.ghosts] = 0  # each link counts on the rank of its lower cell
+            flows[:-stride] *= potential[:-stride] - potential[stride:]
+            energy += flows[:-stride] @ (second[:-stride] - second[stride:])
+            bricks.refresh(flows)  # so that both cells see the very same flow
+            inflows -= flows
+            inflows[stride:] += flows[:-stride]
+        return self.network.own(inflows), float(bricks.ranks.sum(energy))
 
-    def _halves(self, element: int, axis: int) -> Floats:
-        """The conductance from each cell's centre to its face, [x, y, z]."""
-        shape, values = self._mesh.shape(element), diagonal(self._domain.coefficients[element])
-        widths = np.ix_(
-            *(np.diff(t) * s for t, s in zip(shape.ticks, shape.corners[-1], strict=True))
-        )
-        along = values if values.ndim == 1 else values[:, axis]
-        return along.reshape(self._counts(element), order="F") * (
-            2 * prod(widths) / widths[axis] ** 2
-        )
+    def _links(self, axis: int) -> Floats:
+        """The conductance from each cell to the next along an axis: two halves in series."""
+        bricks, stride = self._bricks, self._bricks.strides[axis]
+        halves = self._voxels.conductances(axis)
+        with np.errstate(divide="ignore"):
+            np.divide(0.5, halves, out=halves)
+            if axis in self._held:
+                self._layers(halves, axis)[self._is_side(axis)] = 0
+            links = np.full(bricks.size, np.inf)
+            np.add(halves[:-stride], halves[stride:], out=links[:-stride])
+            self._layers(links, axis)[-1] = np.inf
+            return np.reciprocal(links, out=links)
 
-    def _inner_links(self, element: int, axis: int) -> Links:
-        numbers, halves = (
-            np.moveaxis(cells, axis, 0).T
-            for cells in (self._numbers(element), self._halves(element, axis))
-        )
-        weights = _in_series(halves[..., :-1].ravel(), halves[..., 1:].ravel())
-        return Links(numbers[..., :-1].ravel(), numbers[..., 1:].ravel(), weights)
+    def _unknown(self, places: Integers) -> Flags:
+        """The cells of the parts that carry flow, less one of each part that no side holds.
 
-    def _links_between_elements(self, axis: int) -> Links:
-        """From each element's last layer of cells to the first layer of the next. Collective."""
-        mesh, domain = self._mesh, self._domain
-        count = mesh.coarse[axis] - (not mesh.periodic[axis])  # of the elements with a next one
-        elements = [element for element in domain.owned if mesh.index[element][axis] < count]
-        neighbours = mesh.next_along(axis, np.array(elements, np.int64))
-        firsts = Scatter(domain.partition, neighbours).gather(self._firsts.astype(float))
-        theirs = []
-        for first, counts in zip(firsts, map(self._counts, neighbours.tolist()), strict=True):
-            places = np.arange(prod(counts)).reshape(counts, order="F")
-            theirs.append(int(first) + places.take([0], axis))
-        here = join([self._numbers(element).take([-1], axis) for element in elements], np.int64)
-        there, halves = join(theirs, np.int64), self._all_halves(axis)
-        far = Scatter(self._partition, there).gather(halves)
-        return Links(here, there, _in_series(halves[here - self._partition.owned.start], far))
+        All other cells are emptied.
+        """
+        bricks = self._bricks
+        parts = Stencil(bricks, map(self._links, self._axes), places).parts()
+        self._windings, self._percolates[:] = parts.windings, parts.windings.any(axis=0)
+        is_kept = parts.winds() & (not self._held)
+        for axis in self._held:
+            low, high = (parts.totals(self._touches(axis, end)[places]) > 0 for end in (0, 1))
+            self._percolates[axis] = bricks.ranks.max((low & high).any())
+            is_kept |= low | high if len(self._held) > 1 else low & high
+        self._voxels.values[places[~is_kept]] = 0
+        bricks.refresh(self._voxels.values)
+        cells = np.zeros(bricks.size, bool)
+        cells[places] = is_kept if self._held else is_kept & ~parts.representatives()
+        return cells
 
-    def _all_halves(self, axis: int) -> Floats:
-        return join([self._halves(element, axis).T for element in self._domain.owned])
+    def _touches(self, axis: int, end: int) -> Flags:
+        """Which cells conduct to the low side (`end` 0) or to the high side (1)."""
+        bricks = self._bricks
+        is_last = bricks.lines[axis] == end * (bricks.mesh.fine[axis] - 1)
+        return np.ravel((self._voxels.along(axis) > 0) & bricks.along(axis, is_last))
 
-    def _side(self, axis: int, end: int) -> Floats:
-        """Each cell's conductance to the low side (`end` 0) or the high side (-1)."""
-        side, last = np.zeros(len(self._partition.owned)), end % self._mesh.coarse[axis]
-        for element in self._domain.owned:
-            if self._mesh.index[element][axis] == last:
-                cells = self._numbers(element).take(end, axis) - self._partition.owned.start
-                side[cells] = self._halves(element, axis).take(end, axis)
-        return side
+    def _linear(self, axis: int) -> Floats:
+        """1 − x / length at the centres of the cells, and in the empty layer at the high side."""
+        bricks, ends = self._bricks, np.cumsum(np.concatenate(self._bricks.mesh.widths[axis]))
+        centres = np.append(ends - np.diff(ends, prepend=0) / 2, ends[-1]) / ends[-1]
+        line = 1 - centres[bricks.lines[axis] % bricks.periods[axis]]
+        return np.broadcast_to(bricks.along(axis, line), bricks.shape).flatten()
 
+    def _potential(self, axis: int, values: Floats) -> Floats:
+        potential, bricks = self._linear(axis), self._bricks
+        self.network.call("put", values, potential)
+        bricks.refresh(potential)
+        potential[bricks.ghosts] -= bricks.wraps[:, axis]
+        return potential
 
-def _in_series(first: Floats, second: Floats) -> Floats:
-    with np.errstate(divide="ignore"):
-        return 1 / (1 / first + 1 / second)
+    def _is_side(self, axis: int) -> Flags:
+        return self._bricks.lines[axis] % self._bricks.periods[axis] == self._bricks.mesh.fine[axis]
+
+    def _layers(self, values: Floats, axis: int) -> Floats:
+        return np.moveaxis(values.reshape(self._bricks.shape), -1 - axis, 0)
 
 
 @final
 @dataclass
 class _Potential(Refinable):
-    """The cells' `values` between an `inlet` that is held at 1 and an `outlet` at 0."""
+    """The `values` in the unknown cells for a unit drop along an `axis`.
 
-    network: Network
-    inlet: Floats
-    outlet: Floats
+    The iteration has the links in single precision, and the residual has them in double.
+    """
+
+    scheme: TwoPoint
+    axis: int
     iteration: Iteration
     values: Floats
     steps: int = 0
 
     def __post_init__(self) -> None:
-        values, flows = self.values, self.network.flows(self.values)
-        self._residual = self.inlet * (1 - values) - self.outlet * values - flows
-        own = values @ flows + self.inlet @ (1 - values) ** 2 + self.outlet @ values**2
-        self.energy = float(self.network.ranks.sum(own))
+        self._residual, self.energy = self.scheme.balance(self.axis, self.values)
 
     @cached_property
     def probe(self) -> Correction:
@@ -151,7 +195,7 @@ class _Potential(Refinable):
 
     @property
     def error(self) -> float:
-        return float(np.sqrt(self.probe.energy / self.energy))
+        return float(np.sqrt(self.probe.energy / self.energy)) if self.energy else 0.0
 
     @property
     def error_energy(self) -> float:
@@ -159,30 +203,8 @@ class _Potential(Refinable):
 
     def refined(self, tolerance: float, most_steps: int) -> "_Potential":
         def allowed(change: Floats) -> float:
-            return tolerance**2 * (self.energy - self.network.ranks.sum(self._residual @ change))
+            gain = self.scheme.network.ranks.sum(self._residual @ change)
+            return tolerance**2 * max(self.energy - gain, 1e-6 * self.energy)
 
         found = self.iteration.solve(self._residual, allowed, most_steps)
         return replace(self, values=self.values + found.values, steps=self.steps + found.steps)
-
-
-def _conductance(
-    network: Network,
-    inlet: Floats,
-    outlet: Floats,
-    tolerance: float,
-    track: Callable[[range], Iterator[int]],
-) -> float:
-    ranks = network.ranks
-    grounded = Network(network.partition, network.links, network.others, inlet + outlet)
-    matrix = shell_matrix(grounded.flows, (network.size, network.total), ranks.public)
-    iteration = Iteration(matrix, multigrid(grounded), Options("bound_"), ranks, track)
-    start = _Potential(network, inlet, outlet, iteration, np.zeros(network.size))
-    potential = start.refined(tolerance, MOST_STEPS).improved(tolerance, MOST_STEPS)
-    probe, energy = potential.probe, potential.energy
-    iteration.destroy()
-    if probe.has_stalled or not probe.energy <= max(tolerance**2, 1e-4) * energy:
-        message = "round-off spoils the lower bound. Lower the contrast, or give sealed phases 0."
-        warnings.warn(message, LodWarning, stacklevel=2)
-        return 0.0
-    # The energy exceeds the scheme's by the error's, of which the probe finds more than half.
-    return max(energy - 2 * probe.energy, 0.0)

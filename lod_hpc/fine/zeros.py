@@ -87,7 +87,7 @@ def _flat_answer(domain: Domain, problem: Problem, unknowns: int) -> FlatAnswer 
     """That answer, if there is no load and all that holds a part has one value. Collective."""
     grid, conditions = domain.grid, problem.conditions
     loads = [*problem.source.loads.values(), *conditions.own_loads().values()]
-    if grid.ranks.max(any(load.any() for load in loads)):
+    if conditions.dirichlet.jump or grid.ranks.max(any(load.any() for load in loads)):
         return None
     given, data = conditions.dirichlet.values(), np.zeros(grid.offsets[-1])
     for element, nodal in grid.split(data).items():

@@ -12,7 +12,7 @@ from typing import final
 
 import numpy as np
 
-from lod_hpc.algebra.petsc import Options, shell_matrix
+from lod_hpc.algebra.petsc import Options
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.tensors import as_matrices
 from lod_hpc.fine.answer import Problem
@@ -23,7 +23,8 @@ from lod_hpc.fine.refinement import Refinable
 from lod_hpc.flow.faces import Faces, face_nodes
 from lod_hpc.flow.piola import at_centres
 from lod_hpc.parallel.memory import check_more
-from lod_hpc.parallel.network import Links, Network, Parts
+from lod_hpc.parallel.network import Links, Network
+from lod_hpc.parallel.parts import Parts
 from lod_hpc.support.arrays import Flags, Floats, describe_point, join
 
 _BYTES_PER_HALF = 140
@@ -134,13 +135,11 @@ class Flux:
             network = network.among(free)
         if not network.total:
             return
-        matrix = shell_matrix(network.flows, (network.size, network.total), ranks.public)
-        iteration = Iteration(matrix, multigrid(network), Options("flux_"), ranks)
+        iteration = Iteration(network.flows, multigrid(network), Options("flux_"), ranks)
         data = (faces, self._links, self._reaction, self._supply, free, iteration)
         # Where nothing can flow, the imbalance is measured against the flows that were proposed.
         least = 1e-4 * ranks.max(abs(self.flows).max(initial=0))
         best = _Balance(*data, least, self.flows, self.shifts).improved(_GOAL, MOST_STEPS)
-        iteration.destroy()
         self.flows, self.shifts = best.flows, best.shifts
         if not best.error <= _PROMISE:
             message = f"round-off leaves the flux unbalanced by {best.error:.1g} of its size."

@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.sparse import csr_array
 
+from lod_hpc.algebra.native import kernels
 from lod_hpc.forms.stiffness import forms_of
 from lod_hpc.geometry.cells import Cell
 from lod_hpc.geometry.lattice import Lattice, lattice_of
@@ -46,6 +47,15 @@ def aligned_entries(shape: Shape, coefficient: Floats) -> Floats:
     scaled = _on_unit_cells(shape, coefficient, coefficient.ndim == 3)
     by_cell = scaled.reshape(len(scaled), -1) @ _unit_matrices(shape.cell, coefficient.ndim == 3)
     return np.bincount(pattern_of(shape.lattice).of_cells, by_cell.ravel())
+
+
+def aligned_forces(shape: Shape, coefficient: Floats, values: Floats) -> Floats:
+    """(A∇u, ∇v) on such a box for a diagonal A, from the differences of the nodal `values`."""
+    cells, forces = shape.lattice.cells, np.zeros(len(values))
+    given = (_on_unit_cells(shape, coefficient, False), values)
+    arrays = (cells, *(np.ascontiguousarray(array, float) for array in given), forces)
+    kernels().element_forces(len(cells), shape.cell.dimension, *(a.ctypes.data for a in arrays))
+    return forces
 
 
 def assembled_entries(shape: Shape, coefficient: Floats) -> Floats:

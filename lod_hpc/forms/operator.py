@@ -7,7 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lod_hpc.fields.tensors import ratio_range, same_values
-from lod_hpc.forms.cellwise import aligned_entries, assembled_entries, is_aligned, pattern_of
+from lod_hpc.forms.cellwise import (
+    aligned_entries,
+    aligned_forces,
+    assembled_entries,
+    is_aligned,
+    pattern_of,
+)
 from lod_hpc.forms.quadrature import INSIDE, LocalSpace
 from lod_hpc.forms.stiffness import forms_of
 from lod_hpc.support.arrays import Floats
@@ -59,9 +65,12 @@ class ElementOperator:
         contrast exceeds that of the poor ones. Here it only perturbs u in its last digit.
         """
         shape = self.space.shape
-        forms = forms_of(shape.lattice, shape.cell.dimension)
-        forms.move(shape.nodes)
-        forces = forms.forces(self.coefficient, shape.is_affine, values - values.mean())
+        if is_aligned(shape) and self.coefficient.ndim < 3:
+            forces = aligned_forces(shape, self.coefficient, values)
+        else:
+            forms = forms_of(shape.lattice, shape.cell.dimension)
+            forms.move(shape.nodes)
+            forces = forms.forces(self.coefficient, shape.is_affine, values - values.mean())
         return forces + self._mass_forces(values) if self.weights else forces
 
     def lumped_masses(self) -> Floats:

@@ -107,7 +107,7 @@ class BoxMesh(CoarseMesh):
         return self._shape_of[element]
 
     def _find_shape(self, element: int) -> Shape:
-        widths = [slabs[i] for slabs, i in zip(self._widths, self.index[element], strict=True)]
+        widths = [slabs[i] for slabs, i in zip(self.widths, self.index[element], strict=True)]
         key = tuple(along.tobytes() for along in widths)
         if key not in self._shapes:
             lengths = np.array([along.sum() for along in widths])
@@ -305,7 +305,7 @@ class BoxMesh(CoarseMesh):
         return Table(len(self.vertices), compute)
 
     @cached_property
-    def _widths(self) -> list[list[Floats]]:
+    def widths(self) -> list[list[Floats]]:
         """The fine cells' widths by axis and slab, without the round-off that tells them apart."""
         slabs = []
         for edges, cuts, slack in zip(self.edges, self.cuts, self.resolution, strict=True):

@@ -64,8 +64,8 @@ class MultiscaleSolver:
         )
         return csr_array(arrays, (local.shape[0], self._basis.size))
 
-    def row_length(self, element: int) -> int:
-        return len(self._basis.places[element - self._elements.owned.start])
+    def row_lengths(self) -> list[int]:
+        return [len(self._basis.places[index]) for index in range(len(self._elements.owned))]
 
     def solve(self, problems: Sequence[Problem]) -> list[Answer]:
         elements, conditions = self._elements, problems[0].conditions
@@ -144,6 +144,12 @@ class MultiscaleSolver:
             starts[number] = Start(states, columns, loads=rough, balance=lift.balance)
         if self._ranks.max(len(starts)):
             total = np.zeros_like(loads.states) if total is None else total
+            for number, jump in dirichlet.values().items() if dirichlet.jump else ():
+                if number in elements.owned:
+                    starts[number] = replace(starts[number], jump=jump)
+                    total[elements.spans[number - elements.owned.start]][: len(jump)] += jump[
+                        :, None
+                    ]
             blocks = correct(plan, elements, starts, Profile(self._profile.shown))
             for block, span in zip(blocks, elements.spans, strict=True):
                 total[span][: block.values.shape[1], block.columns] += block.values.T

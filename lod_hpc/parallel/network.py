@@ -1,12 +1,12 @@
 """A network of conductances, divided among the ranks. The loops are in algebra/network.c."""
 
+import ctypes
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
 
 from lod_hpc.algebra.native import kernels
 from lod_hpc.errors import InputError
@@ -27,6 +27,19 @@ class Links(NamedTuple):
     weights: Floats
 
 
+class _Layout(ctypes.Structure):
+    """The kernels' view of a network."""
+
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("size", "dimension")),
+        *((name, ctypes.c_void_p) for name in ("ground", "starts", "ends", "weights")),
+        *((name, ctypes.c_void_p) for name in ("places", "numbers")),
+        ("ahead", ctypes.c_void_p * 3),
+        ("units", ctypes.c_double * 3),
+        ("strides", ctypes.c_int * 3),
+    )
+
+
 class Network:
     """`links` is [own node, own node or one of the `others`], and `ground` links to zero.
 
@@ -37,12 +50,20 @@ class Network:
     def __init__(
         self, partition: Partition, links: csr_array, others: Integers, ground: Floats
     ) -> None:
-        self.partition, self.links, self.others, self.ground = partition, links, others, ground
-        self.ranks, self.size, self.total = partition.ranks, len(ground), int(partition.cuts[-1])
-        self._halo = Scatter(partition, others) if self.ranks.size > 1 else None
+        self._connect(partition, others, ground)
         links.indptr, links.indices = (
             indices.astype(np.int32, copy=False) for indices in (links.indptr, links.indices)
         )
+        self.links, self._most_links, layout = links, links.nnz, self._layout
+        arrays = (links.indptr, links.indices, links.data)
+        layout.starts, layout.ends, layout.weights = (array.ctypes.data for array in arrays)
+
+    def _connect(self, partition: Partition, others: Integers, ground: Floats) -> None:
+        """Set up all but the links."""
+        self.partition, self.others, self.ground = partition, others, ground
+        self.ranks, self.size, self.total = partition.ranks, len(ground), int(partition.cuts[-1])
+        self._halo = Scatter(partition, others) if self.ranks.size > 1 or len(others) else None
+        self._layout = _Layout(size=self.size, ground=ground.ctypes.data)
 
     @classmethod
     def of(cls, partition: Partition, pieces: Iterable[Links]) -> "Network":
@@ -68,7 +89,7 @@ class Network:
         inner.append(Links(here[is_other] - owned.start, size + places, weights[is_other]))
         width = size + len(others)
         with ranks.together():
-            _check_indices(max(width, 2 * sum(len(piece.weights) for piece in inner)))
+            check_indices(max(width, 2 * sum(len(piece.weights) for piece in inner)))
         joined = _joined(inner, np.int32)
         upper = coo_array((joined.weights, joined[:2]), (width, width)).tocsr()
         del joined
@@ -76,13 +97,27 @@ class Network:
         links.resize(size, width)
         return cls(partition, links, others, ground)
 
-    def diagonal(self) -> Floats:
-        """All that each node is linked with."""
-        return self.ground + self.links @ np.ones(self.links.shape[1])
+    def diagonal(self, crossing: float = 1.0) -> Floats:
+        """The sum of each node's links. Those to the `others` count `crossing` times."""
+        sums = np.empty(self.size)
+        self.call("sums", crossing, sums)
+        return sums
+
+    def beyond(self, labels: Integers) -> Integers:
+        """The labels of the `others`, from those that each rank gives to its own nodes."""
+        return (self._halo.gather(labels) if self._halo else np.empty(0)).astype(np.int64)
+
+    def zeros(self) -> Floats:
+        """An `extended` array of zeros."""
+        return np.zeros(self.size + len(self.others))
 
     def extended(self, values: Floats) -> Floats:
-        """The values at this rank's nodes, and then at the `others`."""
+        """The values at this rank's nodes and at the `others`, as the kernels take them."""
         return values if self._halo is None else np.append(values, self._halo.gather(values))
+
+    def own(self, extended: Floats) -> Floats:
+        """The values at this rank's nodes."""
+        return extended[: self.size]
 
     def refresh(self, extended: Floats) -> None:
         """Renew the values at the `others`."""
@@ -98,20 +133,29 @@ class Network:
     def merged(self, groups: Integers, count: int) -> "Network":
         """With the nodes of each of `count` groups as one. A group may be the `GROUND`."""
         partition = partition_of(self.ranks, count)
-        numbers = np.where(groups == GROUND, GROUND, groups + float(partition.owned.start))
-        beyond = self.extended(numbers)[self.size :].astype(np.int64)
-        others = np.unique(beyond[beyond != GROUND])
-        places = np.where(beyond == GROUND, GROUND, count + np.searchsorted(others, beyond))
-        groups, width = np.append(groups, places).astype(np.int32), count + len(others)
-        starts, ends = np.empty(count + 1, np.int32), np.empty(self.links.nnz, np.int32)
-        weights, ground = np.empty(self.links.nnz), np.empty(count)
+        beyond, owned = self.beyond(groups), partition.owned
+        is_ground = beyond == GROUND
+        beyond += partition.cuts[self.partition.owner(self.others)]
+        is_own = (beyond >= owned.start) & (beyond < owned.stop)  # across a periodic side
+        others = np.unique(beyond[~is_ground & ~is_own])
+        places = np.where(is_own, beyond - owned.start, count + np.searchsorted(others, beyond))
+        places[is_ground] = GROUND
+        groups, width = np.concatenate([groups, places], dtype=np.int32), count + len(others)
+        starts, ends = np.empty(count + 1, np.int32), np.empty(self._most_links, np.int32)
+        weights, ground = np.empty(self._most_links), np.empty(count)
         used = self.call("merge", groups, count, width, starts, ends, weights, ground)
-        links = csr_array((weights[:used].copy(), ends[:used].copy(), starts), (count, width))
+        for array in (weights, ends):  # in place, as a copy would set the peak of the memory
+            array.resize(used, refcheck=False)
+        links = csr_array((weights, ends, starts), (count, width))
         return Network(partition, links, others, ground)
 
     def among(self, kept: Flags) -> "Network":
         """With all nodes but those `kept` held at zero."""
         return self.merged(np.where(kept, np.cumsum(kept) - 1, GROUND), int(kept.sum()))
+
+    def rows(self) -> "Network":
+        """The same network with its `links` as sparse rows."""
+        return self
 
     def whole(self) -> "Network":
         """All of a small network on each rank."""
@@ -122,47 +166,10 @@ class Network:
         alone = partition_of(ranks_of(MPI.COMM_SELF), self.total)
         return Network(alone, links, np.empty(0, np.int64), ranks.concatenate(self.ground))
 
-    def call(self, kernel: str, *arguments: Floats | int) -> int:
+    def call(self, kernel: str, *arguments: Floats | float) -> int:
         """Run one of the kernels on this network and on contiguous arrays of the right types."""
-        given = (self.links.indptr, self.links.indices, self.links.data, self.ground, *arguments)
-        plain = (one if isinstance(one, int) else one.ctypes.data for one in given)
-        return getattr(kernels(), f"network_{kernel}")(self.size, *plain)
-
-
-class Parts:
-    """The connected parts of a network. Only those that cross between ranks are known to all."""
-
-    def __init__(self, network: Network) -> None:
-        ranks, links, size = network.ranks, network.links, network.size
-        starts = np.pad(links.indptr, (0, len(network.others)), "edge")
-        square = csr_array((links.data, links.indices, starts), (links.shape[1],) * 2)
-        # Links go both ways, so strong components are the parts, and need no transpose.
-        count, labels = connected_components(square, connection="strong")
-        self._labels, pieces = labels[:size], partition_of(ranks, count)
-        numbers = network.extended(self._labels + float(pieces.owned.start)).astype(np.int64)
-        crossing = np.flatnonzero(links.indices >= size)
-        ends = [np.searchsorted(links.indptr, crossing, "right") - 1, links.indices[crossing]]
-        pairs = ranks.concatenate(np.unique(numbers[np.column_stack(ends)], axis=0))
-        joined, places = np.unique(pairs.ravel(), return_inverse=True)
-        graph = coo_array((np.ones(len(pairs)), places.reshape(-1, 2).T), (len(joined),) * 2)
-        part = connected_components(graph, directed=False)[1]
-        leaders, is_own = np.array(pieces.owned, np.int64), pieces.owner(joined) == ranks.rank
-        first = joined[np.unique(part, return_index=True)[1]]
-        leaders[joined[is_own] - pieces.owned.start] = first[part[is_own]]
-        self._scatter, self._count = Scatter(pieces, leaders), count
-        self._leads = leaders == np.array(pieces.owned)
-
-    def representatives(self) -> Flags:
-        """Flags on this rank's nodes, of which each part has one on all ranks together."""
-        labels, firsts = np.unique(self._labels, return_index=True)
-        flags = np.zeros(len(self._labels), bool)
-        flags[firsts[self._leads[labels]]] = True
-        return flags
-
-    def totals(self, values: Floats) -> Floats:
-        """At each of this rank's nodes, the sum of the `values` in its part. Collective."""
-        sums = np.bincount(self._labels, values, self._count)
-        return self._scatter.gather(self._scatter.add(sums))[self._labels]
+        plain = (one.ctypes.data if isinstance(one, np.ndarray) else one for one in arguments)
+        return getattr(kernels(), f"network_{kernel}")(ctypes.byref(self._layout), *plain)
 
 
 def partition_of(ranks: Ranks, count: int) -> Partition:
@@ -170,7 +177,8 @@ def partition_of(ranks: Ranks, count: int) -> Partition:
     return Partition(ranks, offsets_of(ranks.allgather(count)))
 
 
-def _check_indices(count: int) -> None:
+def check_indices(count: int) -> None:
+    """Refuse more nodes or links on one rank than the kernels can number."""
     if count > _MOST_INDICES:
         raise InputError(
             f"one rank would hold {count:.3g} nodes or links of the fine grid, more than its "

@@ -1,6 +1,7 @@
 """Dirichlet data, as values at the rim nodes. Where sides meet, their values are averaged."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -10,6 +11,7 @@ from lod_hpc.correctors.starts import Lifts
 from lod_hpc.errors import InputError
 from lod_hpc.fields.sampling import Constant, Field, check_scalar
 from lod_hpc.geometry.boundary import Side, closure, named_facets
+from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.table import Rows
 from lod_hpc.parallel.partition import Partition
 from lod_hpc.parallel.scatter import Scatter
@@ -17,9 +19,17 @@ from lod_hpc.problem.data import Data, as_field
 from lod_hpc.problem.domain import Domain
 from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
 
+
+@dataclass(frozen=True)
+class Jump:
+    """In place of Dirichlet data: u is larger by 1 on the low side of a periodic `axis`."""
+
+    axis: int
+
+
 # Values for all sides, or by side. Firedrake's DirichletBC objects name their own sides.
 BoundaryData: TypeAlias = (
-    Data | Mapping[Side, Data] | fd.DirichletBC | Sequence[fd.DirichletBC] | None
+    Data | Mapping[Side, Data] | fd.DirichletBC | Sequence[fd.DirichletBC] | Jump | None
 )
 Sides: TypeAlias = Side | fd.DirichletBC | Iterable[Side | fd.DirichletBC]
 
@@ -31,6 +41,8 @@ def by_side(given: BoundaryData) -> Mapping[Side, Data]:
         return {side: bc.function_arg for bc in items for side in side_names(bc)}
     if isinstance(given, Mapping):
         return given
+    if isinstance(given, Jump):
+        raise InputError("a jump across periodic sides can stand only for Dirichlet data.")
     return {} if given is None else {"all": given}
 
 
@@ -67,6 +79,8 @@ class DirichletData:
 
     With Robin sides the offset is the value nearest to zero in the range of this data and of the
     `ambient` values. With a reaction it is zero, since a constant would be a rough source.
+
+    A `jump` is lifted like Dirichlet data, by values that differ between the two sides.
     """
 
     def __init__(
@@ -75,7 +89,8 @@ class DirichletData:
         self._domain, self._ambient = domain, ambient
         self.pieces: list[tuple[Integers, Field]] = []
         mesh, boundary = domain.mesh, domain.boundary
-        given = by_side(given)
+        self.jump = given if isinstance(given, Jump) else None
+        given = {} if self.jump else by_side(given)
         if given and not boundary.sides:
             raise InputError("the space has no Dirichlet side. Build it with dirichlet_sides.")
         fields = [as_field(data, "Dirichlet data", domain.grid) for data in given.values()]
@@ -97,7 +112,9 @@ class DirichletData:
         numbers = [
             f.value for _, f in self.pieces if isinstance(f, Constant) and np.isfinite(f.value)
         ]
-        if len(numbers) == len(self.pieces) == len(boundary.sides):
+        if self.jump:
+            self.offset, self._values = 0.0, _jump_lifts(domain, self.jump.axis)
+        elif len(numbers) == len(self.pieces) == len(boundary.sides):
             self.offset = self._offset_for(numbers)
             self.by_side = np.array(numbers) - self.offset
         else:
@@ -151,6 +168,18 @@ class DirichletData:
             for index, at, values in zip(here, points, samples, strict=True):
                 sums[index][nodes[index], 0] += check_scalar(values, "Dirichlet data", field, at)
                 sums[index][nodes[index], 1] += 1
+
+
+def _jump_lifts(domain: Domain, axis: int) -> dict[int, Floats]:
+    """Each side takes half of the jump, since I_H averages the two sides at their vertices."""
+    mesh, near, lifts = domain.mesh, domain.grid.near, {}
+    assert isinstance(mesh, BoxMesh) and mesh.periodic[axis]
+    for end, value in ((0, 0.5), (1, -0.5)):
+        for element in near[mesh.index[near, axis] == end * (mesh.coarse[axis] - 1)].tolist():
+            lattice = mesh.lattice(element)
+            is_on_side = lattice.nodes[: lattice.rim, axis] == end * lattice.counts[axis]
+            lifts[element] = value * is_on_side
+    return dict(sorted(lifts.items()))
 
 
 def _touching(domain: Domain, among: Integers | None = None) -> list[int]:

@@ -28,6 +28,12 @@ for name, sample in samples.items():
     results[name + " steps"] = solution.cg_steps
 found = upscale(MultiscaleSpace(Box((3, 5)), pores, method="fine"), 1e-7)
 results["bounds"] = [*found.values, *found.lower_bound, found.gap_causes.count("corners")]
+for conditions in ("periodic", "linear"):
+    stripes = np.indices((12, 9, 10)).sum(axis=0) % 5 < 2
+    for name, values in (("pores", pores), ("stripes", stripes * rough(stripes.shape))):
+        space = MultiscaleSpace(Box(size=1), values, build=False)
+        found = upscale(space, 1e-7, conditions=conditions)
+        results[f"{conditions} {name}"] = np.ravel([found.tensor, found.lower_tensor]).tolist()
 closed = MultiscaleSpace(Box(5), pores, None, 1, 1, dirichlet_sides=[])
 try:
     closed.check(1)

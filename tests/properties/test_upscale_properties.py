@@ -7,6 +7,7 @@ from judge import Judge
 from seeded import coefficient, lengths, noise, pattern, seeds, views
 
 from lod_hpc import Box, MultiscaleSpace, upscale
+from lod_hpc.fine import solver
 
 
 def sample(seed):
@@ -18,11 +19,11 @@ def sample(seed):
     return cells, size, given, matrices, views(random, size)
 
 
-def upscaled(seed, view):
+def upscaled(seed, view, conditions="sealed"):
     cells, size, given, *_ = sample(seed)
     method = "adapted" if seed % 5 == 0 else "auto"
     box, values = view.box(cells, size), view.coefficient(given)
-    return upscale(MultiscaleSpace(box, values, method=method, build=False))
+    return upscale(MultiscaleSpace(box, values, method=method, build=False), conditions=conditions)
 
 
 @pytest.mark.parametrize("seed", seeds(8))
@@ -45,6 +46,44 @@ def test_effective_values_are_right_in_all_coordinates(seed):
             converted = ours and tuple(np.take(ours, back) / unit)
             assert converted == (theirs and pytest.approx(theirs, rel=1e-6, abs=0)), (name, key)
         assert tuple(np.take(found.gap_causes, back)) == expected.gap_causes, name
+
+
+def judged_tensor(matrices, size, conditions):
+    """The Q1 tensor, from dense matrices in which periodic nodes are merged."""
+    judge = Judge(matrices, size)
+    stiffness, potentials = judge.stiffness(), judge.nodes.copy()
+    index = np.rint(judge.nodes / judge.widths).astype(int)
+    merged = np.ravel_multi_index(tuple((index % judge.cells).T), judge.cells)
+    is_free = (index % judge.cells).all(axis=1) if conditions == "linear" else merged > 0
+    basis = 1.0 * (merged[:, None] == np.unique(merged[is_free]))
+    inverse = np.linalg.inv(basis.T @ stiffness.astype(float) @ basis)
+    for _ in range(3):
+        potentials -= basis @ (inverse @ (basis.T @ (stiffness @ potentials)).astype(float))
+    return (potentials.T @ stiffness @ potentials).astype(float) / size.prod()
+
+
+@pytest.mark.parametrize("seed", seeds(8))
+def test_effective_tensors_are_right_in_all_coordinates(monkeypatch, seed):
+    if seed % 2:
+        monkeypatch.setattr(solver, "_LARGEST_FACTORISED", (0, 0, 0))
+    _, size, _, matrices, all_views = sample(seed)
+    conditions = "linear" if seed % 8 in (1, 2, 6) else "periodic"
+    expected = upscaled(seed, all_views.pop("as given"), conditions)
+    upper, slack = np.array(expected.tensor), 1e-8 * max(expected.values)
+    assert np.linalg.eigvalsh(upper - (expected.lower_tensor or 0)).min() >= -slack
+    if matrices is not None:
+        excess = np.linalg.eigvalsh(upper - judged_tensor(matrices, size, conditions))
+        assert -slack < excess.min()
+        assert excess.max() < slack + 2 * np.dot(expected.estimate(), expected.values)
+
+    for name, view in all_views.items():
+        found, back = upscaled(seed, view, conditions), np.argsort(view.order)
+        for key in ("tensor", "lower_tensor") if expected.lower_tensor else ("tensor",):
+            ours = np.array(getattr(found, key))[np.ix_(back, back)] / view.conductivity
+            theirs = np.array(getattr(expected, key))
+            sizes = np.sqrt(np.outer(theirs.diagonal(), theirs.diagonal()))
+            assert (abs(ours - theirs) <= 1e-6 * sizes).all(), (name, key)
+        assert tuple(np.take(found.percolates, back)) == expected.percolates, name
 
 
 @pytest.mark.parametrize("origin", [(5e5, 6.2e6), (6.2e6, 6.2e6)])
@@ -70,4 +109,7 @@ def on_any_ranks():
     for seed in (1, 3, 5):
         found = upscaled(seed, sample(seed)[-1]["origin"])
         results[f"bounds {seed}"] = [*found.values, *(found.lower_bound or found.harmonic)]
+    for seed, conditions in ((0, "periodic"), (7, "periodic"), (1, "linear")):
+        found = upscaled(seed, sample(seed)[-1]["as given"], conditions)
+        results[f"{conditions} {seed}"] = [*found.values, *found.principal.values]
     return results

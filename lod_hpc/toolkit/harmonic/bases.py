@@ -17,7 +17,7 @@ from lod_hpc.correctors.element import Element, MemoryBudget
 from lod_hpc.correctors.patch import Start
 from lod_hpc.fields.tensors import diagonal
 from lod_hpc.fine.operator import FineOperator
-from lod_hpc.fine.system import FineSystem
+from lod_hpc.fine.system import ElementSystem
 from lod_hpc.forms.quadrature import INSIDE
 from lod_hpc.offline.galerkin import galerkin_matrix, move_rows
 from lod_hpc.offline.model import CoarseModel
@@ -66,7 +66,8 @@ class NodalBasis:
     """That of the fine method."""
 
     def __init__(self, forms: HarmonicForms) -> None:
-        self._forms, self._grid, self._system = forms, forms.domain.grid, FineSystem(forms.domain)
+        self._forms, self._grid = forms, forms.domain.grid
+        self._system = ElementSystem(forms.domain)
         self.partition = self._system.partition
 
     def triangles(self, highest: float) -> list[csr_array]:
