@@ -34,6 +34,7 @@ nav:
       - wells.md
       - flow.md
       - upscaling.md
+      - blocks.md
       - eigenvalues.md
       - heat.md
       - waves.md

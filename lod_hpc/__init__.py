@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lod_hpc.applications.tolerance import solve_to_tolerance
     from lod_hpc.applications.transient.evolution import Evolution
     from lod_hpc.applications.transient.programs import heat, wave
+    from lod_hpc.applications.upscaling.blocks import Blocks
     from lod_hpc.applications.upscaling.effective import Effective, upscale
     from lod_hpc.fields.generators import paper_coefficient
     from lod_hpc.files import read_field
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "Blocks",
     "Box",
     "Effective",
     "Eigenpairs",
@@ -65,6 +67,7 @@ _WITHOUT_FIREDRAKE = {
     "read_field": "files",
 }
 _WITH_FIREDRAKE = {
+    "Blocks": "applications.upscaling.blocks",
     "Effective": "applications.upscaling.effective",
     "Eigenpairs": "applications.eigen.pairs",
     "Estimate": "fine.answer",

@@ -12,7 +12,7 @@ from lod_hpc.cli.values import FIELDS
 from lod_hpc.errors import InputError
 
 _PATHS = ("mesh", "output", "save", "load", "checkpoint")
-_GRIDS = ("fine", "coarse", "size", "shape")
+_GRIDS = ("fine", "coarse", "size", "shape", "blocks")
 
 
 def apply_case(arguments: argparse.Namespace, kinds: Mapping[str, type]) -> None:

@@ -30,7 +30,7 @@ _REGION_VALUES = re.compile(r"[^=,<>!()]+=[^=,]+(,[^=,<>!()]+=[^=,]+)*")
 class Request:
     """Making one checks the flags and reads the files, without importing Firedrake.
 
-    `fields` has those of the density, the initial value and the velocity that are given.
+    `fields` has the other fields that are given, such as the density or the porosity.
     """
 
     def __init__(self, arguments: argparse.Namespace) -> None:

@@ -8,6 +8,10 @@ from lod_hpc.support.choices import AXES
 
 Line = tuple[str, str]
 Report = dict[str, Any]
+_PHASES = (
+    *("offline", "online", "estimate", "flux", "bound"),
+    *("blocks", "lower_bound", "reference", "save"),
+)
 _BASELINES = {
     "lod": "lod: the classical LOD, oversampling {oversampling}",
     "coarse": "coarse: plain finite elements on the coarse mesh",
@@ -59,12 +63,9 @@ def _problem(report: Report) -> Iterator[Line]:
 
 
 def _costs(report: Report) -> Iterator[Line]:
-    seconds, phases = (
-        report["seconds"],
-        ("offline", "online", "estimate", "flux", "bound", "lower_bound", "reference", "save"),
-    )
+    seconds = report["seconds"]
     times = ", ".join(
-        f"{seconds[phase]:.2f} s {phase.replace('_', ' ')}" for phase in phases if phase in seconds
+        f"{seconds[phase]:.2f} s {phase.replace('_', ' ')}" for phase in _PHASES if phase in seconds
     )
     yield "time", f"{times}, on {counted(report['ranks'], 'rank')}"
     yield "memory", f"{report['peak_memory_bytes'] / 1e9:.2f} GB on the largest rank"

@@ -6,11 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lod_hpc
+from lod_hpc.cli import blocks
 from lod_hpc.cli.flags import Flag
 from lod_hpc.cli.job import Command, Job
 from lod_hpc.cli.messages import release_warnings, say
 from lod_hpc.cli.summary import Line, Report, supported
 from lod_hpc.errors import InputError
+from lod_hpc.support.choices import BLOCK_SUFFIXES, SUFFIXES
 
 _SPACE_FLAGS = (
     "coarse",
@@ -38,12 +40,13 @@ _GAPS = {
 
 def choose(flags: argparse.Namespace) -> dict[str, Any]:
     """One fine solve for each axis is cheapest, unless the user asks for a multiscale space."""
+    has_blocks = blocks.counts(flags) is not None
     is_named = (
         flags.method not in (None, "auto")
         or any(getattr(flags, name) is not None for name in _SPACE_FLAGS)
         or any(name.startswith(("patch", "coarse")) for name in flags.solver_parameters)
     )
-    return {} if is_named and not flags.lower_only else {"method": "fine"}
+    return {} if is_named and not (flags.lower_only or has_blocks) else {"method": "fine"}
 
 
 def memory(job: Job) -> int:
@@ -52,6 +55,8 @@ def memory(job: Job) -> int:
     from lod_hpc.toolkit import Sample
 
     checked(Sample(job.space), job.flags.conditions or "sealed", job.flags.lower_only)
+    if job.flags.blocks:
+        return blocks.memory(job, _axes(job))
     needed = footprint(job.space, len(_axes(job)), job.flags.lower_only)
     return int(job.space.ranks.max(needed.peak))
 
@@ -74,16 +79,22 @@ def work(job: Job) -> Report:
         )
     axes = _axes(job)
     job.ignore(*_UNUSED)
+    if flags.lower_only or flags.blocks:
+        job.ignore("method", *(name.replace("_", "-") for name in _SPACE_FLAGS if name != "load"))
+    if flags.blocks:
+        return blocks.work(job, axes)
     if flags.lower_only:
         if given := [name for name in ("output", "reference", "estimate") if getattr(flags, name)]:
             raise InputError(
                 f"--{given[0]} needs the finite element solution, which --lower-only skips. "
                 "Leave one out."
             )
-        job.ignore("method", *(name.replace("_", "-") for name in _SPACE_FLAGS if name != "load"))
         job.outputs.clear()
     if flags.coarse and any(name.lower().endswith(".npy") for name in job.outputs):
-        say("note: --coarse sets the solver's elements, not blocks, and --output gets potentials.")
+        say(
+            "note: --coarse sets the solver's elements, not blocks, and --output gets potentials. "
+            "For a coarse model, give --blocks."
+        )
     release_warnings()
     if (
         (flags.patch_solver or flags.coarse_solve)
@@ -146,6 +157,9 @@ def _with_solutions(job: Job, effective: "lod_hpc.Effective") -> Report:
 
 def lines(report: Report) -> Iterator[Line]:
     """The summary's lines on each axis."""
+    if "blocks" in report:
+        yield from blocks.lines(report)
+        return
     if report["effective"] is None:
         yield "route", "the two-point scheme alone, as --lower-only asks"
     elif report["route"] == "cheapest":
@@ -251,8 +265,10 @@ COMMAND = Command(
             "on the other sides (default: sealed); periodic and linear give the full tensor",
         ),
         Flag("lower-only", None, "skip the upper bound, as for the tortuosity alone"),
+        *blocks.FLAGS,
     ],
     choose,
     memory,
-    unused=_UNUSED,
+    tuple(dict.fromkeys(SUFFIXES + BLOCK_SUFFIXES)),
+    _UNUSED,
 )

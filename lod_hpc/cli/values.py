@@ -10,7 +10,7 @@ from lod_hpc.errors import InputError
 from lod_hpc.geometry.well import Well
 
 Number = TypeVar("Number", int, float)
-FIELDS = ("density", "initial", "velocity")  # flags that take what --coefficient takes
+FIELDS = ("density", "initial", "velocity", "porosity")  # they take what --coefficient takes
 _NAMED = re.compile(r"[a-z]\s*=")
 _WELL = "X,Y[,Z]=RATE, or X,Y,radius=R with rate=Q or pressure=P, and perhaps skin=S and z=FROM:TO"
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,22 @@ class Sliceable(Protocol):
     def __getitem__(self, window: tuple[slice, ...], /) -> Any: ...
 
 
+class Provenance(NamedTuple):
+    """What else a file says about its cells, which a coarse model of them should repeat.
+
+    Attributes:
+        extents: the first and last edge along each stored axis, also of the dropped ones.
+        datum: the depth at z = 0, for a deck that places its layers by TOPS.
+        length_unit: as in `GridField`.
+        read_porosity: reads the porosity of the same cells, given `comm`, if the file has one.
+    """
+
+    extents: tuple[tuple[float, float], ...] = ()
+    datum: float = 0.0
+    length_unit: str | None = None
+    read_porosity: Callable[..., "GridField"] | None = None
+
+
 class GridField:
     """A scalar, a diagonal or a matrix for each cell of a rectilinear grid.
 
@@ -42,6 +58,7 @@ class GridField:
         notices: what the user should know about how it was read.
         is_downward: whether z points down, as in an Eclipse deck, whose top layer comes first.
         length_unit: METRES, FEET or CM for an Eclipse deck that has a unit, and otherwise None.
+        provenance: what else its file says about the cells.
     """
 
     def __init__(
@@ -57,6 +74,8 @@ class GridField:
         is_image: bool = False,
         is_downward: bool = False,
         length_unit: str | None = None,
+        datum: float = 0.0,
+        read_porosity: Callable[..., "GridField"] | None = None,
     ) -> None:
         """Wrap one array [z, y, x, *value axes], or the scalar arrays kx, ky and kz.
 
@@ -72,6 +91,9 @@ class GridField:
         self.axes = tuple(axis for axis in range(count) if len(self._block[axis]) > 1) or (0,)
         self.shape = tuple(len(self._block[axis]) for axis in self.axes)
         self.is_image, self.is_downward, self.length_unit = is_image, is_downward, length_unit
+        pairs = zip(edges or (), self._block, strict=False)
+        extents = tuple((along[cells.start], along[cells.stop]) for along, cells in pairs)
+        self.provenance = Provenance(extents, datum, length_unit, read_porosity)
         self.edges = None
         if edges is not None:
             self.edges = tuple(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lod_hpc.errors import InputError
-from lod_hpc.fields.grid import GridField
+from lod_hpc.fields.grid import GridField, Provenance
 from lod_hpc.geometry.box import check_fit
 from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.mesh import CoarseMesh
@@ -88,6 +88,7 @@ class Layout(NamedTuple):
 
     planes: list[Floats]
     shape: tuple[int, ...] | None = None
+    provenance: Provenance = Provenance()
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -129,7 +130,8 @@ class Gridded(Field):
                 "Give an array with one axis for each of the mesh's."
             )
         ties = (TIE * np.diff(a) + slack for a, slack in zip(planes, mesh.resolution, strict=True))
-        self.layout = Layout([(a[1:] - tie)[:-1] for a, tie in zip(planes, ties, strict=True)])
+        inner = [(a[1:] - tie)[:-1] for a, tie in zip(planes, ties, strict=True)]
+        self.layout = Layout(inner, provenance=grid.provenance)
 
     def sample(self, elements: Sequence[int], points_of: PointsOf) -> Iterator[Floats]:
         located, again = tee(self.layout.cells(points_of(i)) for i in range(len(elements)))

@@ -34,6 +34,8 @@ class Contents:
         no_data: the file's mark for cells without data, which hold NaN in `components`.
         has_inactive: whether NaN stands for an inactive cell, whose coefficient is 0.
         is_downward, length_unit: as in `GridField`.
+        datum: as in `Provenance`.
+        porosity: the `--field` that reads the file's porosity, if it has one.
     """
 
     components: Sequence[Sliceable]
@@ -49,6 +51,8 @@ class Contents:
     is_downward: bool = False
     length_unit: str | None = None
     names: Sequence[str] = ()
+    datum: float = 0.0
+    porosity: str | None = None
 
     def set_edges(self, edges: Sequence[Floats]) -> None:
         """Set the cell edges, x first, and reverse each axis along which they decrease."""
@@ -92,6 +96,7 @@ def read_chosen(
     chosen = choose(names, field, file)
     arrays = {name: read(name) for name in dict.fromkeys(chosen)}
     contents = Contents([arrays[name] for name in chosen], names=chosen)
+    contents.porosity = next((name for name in names if _is_porosity(name)), None)
     if field is None and (others := [name for name in names if name not in chosen]):
         contents.notices.append(
             f"read {', '.join(arrays)}; --field chooses {', '.join(others[:30])}"
@@ -103,6 +108,10 @@ def component_axis(name: str) -> str | None:
     """The axis of a name such as kx, K_y, PERMZ or rock/kx."""
     match = re.fullmatch(r"(?:k|perm)[_ ]?([xyz])", without_unit(name).rpartition("/")[2])
     return match[1] if match else None
+
+
+def _is_porosity(name: str) -> bool:
+    return without_unit(name).rpartition("/")[2] in ("poro", "porosity")
 
 
 def without_unit(name: str) -> str:

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from lod_hpc.fields.grid import Sliceable
-from lod_hpc.files.contents import Contents, read_chosen, without_unit
+from lod_hpc.files.contents import Contents, component_axis, read_chosen, without_unit
 from lod_hpc.support.arrays import Floats
 
 # Keys that in any format describe the data without changing its values or lengths.
@@ -66,7 +66,8 @@ def read_named_arrays(
 ) -> Contents:
     """Read the chosen arrays of a container, and name the numbers and vectors beside them."""
     sizes = {key: math.prod(shape) for key, shape in shapes.items()}
-    names = [key for key in shapes if sizes[key] > 1] or [key for key in shapes if shapes[key]]
+    arrays = [key for key in shapes if shapes[key]]
+    names = [key for key in arrays if sizes[key] > 1 or component_axis(key)] or arrays
     contents = read_chosen(names, field, path, read)
     contents.is_array, cells = True, sizes[contents.names[0]]
     small = [key for key in shapes if max(shapes[key], default=1) == sizes[key] < cells]

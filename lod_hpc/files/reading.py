@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from lod_hpc.files.formats import MAY_CRASH, binary_reader, read_text_format
 from lod_hpc.files.metadata import note_sidecars
 from lod_hpc.files.options import Options, Phases, Shape, Window, phase_of
 from lod_hpc.support.arrays import describe_shape
+from lod_hpc.support.choices import AXES
 
 
 def read_field(
@@ -141,10 +143,23 @@ def _field_of(contents: Contents, file: Path, options: Options, dimension: int |
         is_image=contents.is_image,
         is_downward=contents.is_downward,
         length_unit=contents.length_unit,
+        datum=contents.datum,
+        read_porosity=_porosity_reader(contents, file, options),
     )
     if convert and convert.no_data is not None and convert.fill is None and field.is_in_memory:
         field.read()  # Refuses a cell without data now, on all ranks.
     return field
+
+
+def _porosity_reader(
+    contents: Contents, file: Path, options: Options
+) -> Callable[..., GridField] | None:
+    """Few runs need the porosity, so it stays in the file until it is asked for."""
+    if contents.porosity is None:
+        return None
+    window = {AXES[axis]: cells for axis, cells in options.block.items()} or None
+    chosen: dict[str, Any] = {"field": contents.porosity, "shape": options.shape, "window": window}
+    return partial(read_field, file.absolute(), on_root=True, **chosen)
 
 
 def _conversion(contents: Contents, options: Options, name: str) -> PhasesAndFloor | None:

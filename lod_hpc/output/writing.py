@@ -8,11 +8,13 @@ import numpy as np
 
 from lod_hpc.applications.helmholtz.response import Response
 from lod_hpc.applications.transient.evolution import Evolution
+from lod_hpc.applications.upscaling.blocks import Blocks
 from lod_hpc.errors import InputError
 from lod_hpc.fine.answer import Estimate
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.nodal import gather_nodal
 from lod_hpc.flow.bound import ErrorBound
+from lod_hpc.output.blocks import write_blocks
 from lod_hpc.output.flow import velocities, write_flow
 from lod_hpc.output.phasors import write_response
 from lod_hpc.output.picture import write_picture
@@ -24,19 +26,23 @@ from lod_hpc.support.choices import FLOW_SUFFIXES, SERIES_SUFFIXES, check_output
 
 def write(
     path: str | os.PathLike[str],
-    functions: FineFunction | Sequence[FineFunction] | Evolution | Response,
+    functions: FineFunction | Sequence[FineFunction] | Evolution | Response | Blocks,
     *,
     reference: FineFunction | Sequence[FineFunction] | Evolution | Response = (),
     estimate: Estimate | Sequence[Estimate] = (),
     bound: ErrorBound | Sequence[ErrorBound] = (),
+    export: str = "lower",
 ) -> None:
     """Write one function or several of one space to `.npy`, `.png` or `.pvd`. Collective.
 
     A `reference`, an `estimate` and a `bound` for each function add its error to pictures and
     ParaView files. Solutions on a box may also go to `.npz`, with the flows through the faces.
     The result of `heat` or `wave` may also go to `.csv`, for its probes, and to `.gif`. That of
-    `helmholtz` goes to a complex `.npy`, and may also go to `.csv`.
+    `helmholtz` goes to a complex `.npy`, and may also go to `.csv`. `Blocks` go to `.GRDECL`,
+    `.npz`, `.pvd` or `.png`, as a coarse model of the "lower" or "upper" bounds, as `export` says.
     """
+    if isinstance(functions, Blocks):
+        return write_blocks(Path(path), functions, export)
     if isinstance(functions, Response):
         fine = reference if isinstance(reference, Response) else None
         return write_response(Path(path), functions, fine)

@@ -11,10 +11,12 @@ METHODS = ("auto", "splod", "plod", "adapted", "lod", "coarse", "fine")
 POLYNOMIALS = ("coordinate", "total")
 PATCH_SOLVERS = ("condensed", "saddle")
 COARSE_SOLVES = ("auto", "root", "distributed")
+BOUNDS = ("lower", "upper")
 SOLVER_PREFIXES = ("patch_", "coarse_", "reference_")
 SUFFIXES = (".npy", ".png", ".pvd")
 PHASOR_SUFFIXES = (*SUFFIXES, ".csv")  # for time-harmonic results
 FLOW_SUFFIXES = (*SUFFIXES, ".npz")  # for steady solutions
+BLOCK_SUFFIXES = (".grdecl", ".npz", ".png", ".pvd")  # for coarse models
 SERIES_SUFFIXES = (*SUFFIXES, ".csv", ".gif")  # for results in time
 
 

@@ -5,18 +5,22 @@ For each axis i a potential u_i falls by 1 over the length L_i. Then K_ij = a(u_
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import overload
 
 import numpy as np
 from scipy.linalg import orth
 
 from lod_hpc.applications.tolerance import solve_to_tolerance
+from lod_hpc.applications.upscaling.blocks import Blocks, upscale_blocks
 from lod_hpc.applications.upscaling.results import Bound, Effective, plain, principal_of
 from lod_hpc.errors import InputError
 from lod_hpc.solution import Solution
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats, Integers
 from lod_hpc.support.choices import AXES
-from lod_hpc.toolkit import Footprint, Sample, share_at_contacts
+from lod_hpc.toolkit import Data, Footprint, Sample, share_at_contacts
+from lod_hpc.toolkit.blocks import Counts
 from lod_hpc.toolkit.joining import with_sides_joined
 
 CONDITIONS = ("sealed", "periodic", "linear")
@@ -28,6 +32,7 @@ _WIDE = 0.05  # a gap between the bounds, as a share of the upper one
 _AT_CONTACTS = 0.25
 
 
+@overload
 def upscale(
     space: MultiscaleSpace,
     tolerance: float | None = None,
@@ -35,7 +40,32 @@ def upscale(
     conditions: str = "sealed",
     *,
     lower_only: bool = False,
-) -> Effective:
+) -> Effective: ...
+
+
+@overload
+def upscale(
+    space: MultiscaleSpace,
+    tolerance: float | None = None,
+    axes: Iterable[str] | None = None,
+    conditions: str = "sealed",
+    *,
+    lower_only: bool = False,
+    blocks: Counts,
+    porosity: Data | None = None,
+) -> Blocks: ...
+
+
+def upscale(
+    space: MultiscaleSpace,
+    tolerance: float | None = None,
+    axes: Iterable[str] | None = None,
+    conditions: str = "sealed",
+    *,
+    lower_only: bool = False,
+    blocks: Counts | None = None,
+    porosity: Data | None = None,
+) -> Effective | Blocks:
     """The effective conductivity for a drop in potential along each of the `axes`.
 
     The conditions have Dirichlet sides of their own, so give a space with `build=False`. If that
@@ -48,9 +78,17 @@ def upscale(
             "periodic" joins all opposite sides, and "linear" makes the potential linear on the
             whole boundary. These two give full tensors. Periodic sides of a box stay periodic.
         lower_only: skip the upper bound, which is the larger part of the work.
+        blocks: cut a box into so many blocks along each axis, x first, and upscale each on its
+            fine cells. The result is then `Blocks`, which `write` exports as a coarse model.
+        porosity: to average over the blocks. The default is that in the coefficient's file.
     """
     sample, chosen = Sample(space), Sample(space).numbers(axes)
     conditions = checked(sample, conditions, lower_only)
+    if blocks is not None:
+        whole = partial(upscale, tolerance=tolerance)
+        return upscale_blocks(space, blocks, chosen, conditions, lower_only, porosity, whole)
+    if porosity is not None:
+        raise InputError("the porosity is for a coarse model. Give blocks, or leave it out.")
     last = space.vary(method="fine", build=False) if _is_left_open(space) or lower_only else space
     if conditions == "periodic":
         last = with_sides_joined(last)

@@ -19,14 +19,16 @@ from lod_hpc.files.arrays.npy import Header, read_header
 from lod_hpc.files.contents import Contents
 from lod_hpc.files.metadata import read_named_arrays
 from lod_hpc.files.options import Options
+from lod_hpc.support.arrays import Floats
 
+EDGE_NAMES = ("x_edges", "y_edges", "z_edges")
 SLAB_BYTES = 2**22
 # A member's local header, down to the lengths of the name and the extra field that follow it.
 _LOCAL_HEADER = struct.Struct("<26xHH")
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Open the one array, the one named by `--field`, or kx, ky and kz."""
+    """Open the one array, the one named by `--field`, or kx, ky and kz, with any edges."""
     source = unpacked(path)
     with reading(path, ".npz file"):
         archive = zipfile.ZipFile(source)
@@ -40,7 +42,29 @@ def read(path: Path, options: Options) -> Contents:
         def open_member(key: str) -> Sliceable:
             return _open_member(source, archive, members[key], f"{key} in {path}")
 
+        vectors = [key for key in EDGE_NAMES if len(shapes.get(key, ())) == 1]
+        others = {key: shape for key, shape in shapes.items() if key not in vectors}
+        if vectors and others and options.field not in vectors:
+            contents = read_named_arrays(others, options.field, path, open_member)
+            edges = {key: np.array(open_member(key)[(slice(None),)], float) for key in vectors}
+            if _fit(edges, shape := contents.components[0].shape):
+                contents.is_array = len(edges) < len(shape)
+                contents.set_edges(list(edges.values()))
+                return contents
+        # Edges that do not fit are named in a notice, like any other vector.
         return read_named_arrays(shapes, options.field, path, open_member)
+
+
+def _fit(edges: dict[str, Floats], shape: tuple[int, ...]) -> bool:
+    """Whether they bound the cells of an array [z, y, x], of diagonals or of matrices."""
+    cells, tail = shape[: len(edges)][::-1], shape[len(edges) :]
+    expected = [(key, count + 1) for key, count in zip(EDGE_NAMES, cells, strict=False)]
+    return (
+        [(key, len(along)) for key, along in edges.items()] == expected
+        and set(tail) <= {len(edges)}
+        and all(np.isfinite(along).all() for along in edges.values())
+        and all(set(np.sign(np.diff(along))) in ({1}, {-1}) for along in edges.values())
+    )
 
 
 def _open_member(

@@ -15,6 +15,8 @@ from lod_hpc.files.options import Options
 from lod_hpc.files.tables.numbers import is_number, number_of
 from lod_hpc.support.arrays import Flags, Floats
 
+_NET_POROSITY = "PORO*NTG"  # a --field that is derived: the pore volume per bulk volume
+
 
 # An overflow shows in the values, which the solver checks.
 @np.errstate(all="ignore")
@@ -27,8 +29,13 @@ def read(text: str, path: Path, options: Options) -> Contents:
         raise InputError(f"{path} has no PERMX, nor any other array of cell values. Add it.")
     if options.field is None and "PERMX" not in names:
         raise InputError(f"{path} has no PERMX. Add it, or give --field: {', '.join(names)}.")
-    chosen = choose(names, options.field, path)
     edges = _in_deck_units(edges_of(grid, notices), deck)
+    has_porosity = "PORO" in names or ("PORV" in names and edges is not None)
+    if has_porosity and options.field == _NET_POROSITY:
+        names.append(_NET_POROSITY)
+        grid.arrays[_NET_POROSITY] = _net_porosity(deck, grid, edges)
+        grid.places[_NET_POROSITY] = grid.places.get("PORO") or grid.places["PORV"]
+    chosen = choose(names, options.field, path)
     if repeated := ", ".join(dict.fromkeys(grid.from_top_layer)):
         notices.append(f"{repeated}: cells that get no value of their own repeat the top layer")
     is_geometry = set(chosen) <= keywords.LAYERED | {"DEPTH"}
@@ -60,6 +67,7 @@ def read(text: str, path: Path, options: Options) -> Contents:
         share_equal(components), notices=notices, has_inactive=bool(causes), is_downward=True
     )
     contents.length_unit = keywords.UNIT_SYSTEMS[deck.units][0] if deck.units else deck.grid_unit
+    contents.datum, contents.porosity = _datum(deck, grid), _NET_POROSITY if has_porosity else None
     note_unapplied(contents, "keywords", sorted(unapplied))
     if edges is not None:
         contents.set_edges(edges)
@@ -104,8 +112,22 @@ def _in_deck_units(edges: list[Floats] | None, deck: Deck) -> list[Floats] | Non
         deck.notices.append(f"the lengths are in {deck.grid_unit}, as GRIDUNIT says")
         return edges
     deck.notices.append(f"GRIDUNIT is {deck.grid_unit}; lengths are converted to the deck's {unit}")
-    factor = keywords.METRES[deck.grid_unit or unit] / keywords.METRES[unit]
-    return [factor * along for along in edges]
+    return [_to_deck_units(deck) * along for along in edges]
+
+
+def _to_deck_units(deck: Deck) -> float:
+    """The factor for the grid's lengths."""
+    if deck.units is None or deck.grid_unit is None:
+        return 1.0
+    return keywords.METRES[deck.grid_unit] / keywords.METRES[keywords.UNIT_SYSTEMS[deck.units][0]]
+
+
+def _datum(deck: Deck, grid: Properties) -> float:
+    """The mean depth of the top of a grid with DZ. A corner-point grid's edges are depths."""
+    tops = grid.arrays["TOPS"][0] if "TOPS" in grid.arrays else grid.arrays.get("DEPTHZ")
+    if tops is None or "ZCORN" in grid.arrays or not np.isfinite(tops).any():
+        return 0.0
+    return float(tops[np.isfinite(tops)].mean()) * _to_deck_units(deck)
 
 
 def _with_net_to_gross(
@@ -138,10 +160,22 @@ def _pore_volumes(deck: Deck, grid: Properties, edges: list[Floats] | None, caus
         return volumes
     if edges is None or "PORO" not in arrays:
         raise InputError(f"{cause} may deactivate cells. Add PORO and lengths, or remove it.")
-    dx, dy, dz = (np.abs(np.diff(along)) for along in edges)
-    bulk = dz[:, None, None] * dy[:, None] * dx / keywords.UNIT_SYSTEMS[deck.units or "METRIC"][1]
-    pores = bulk * arrays["PORO"] * arrays.get("NTG", 1) * arrays.get("MULTPV", 1)
+    pores = _bulk_volumes(deck, edges) * _net_porosity(deck, grid, edges)
     return np.where(np.isnan(volumes), pores, volumes)
+
+
+def _net_porosity(deck: Deck, grid: Properties, edges: list[Floats] | None) -> Floats:
+    """The pore volume per bulk volume: PORO * NTG * MULTPV, unless PORV is given."""
+    arrays = grid.arrays
+    net = arrays.get("PORO", np.nan) * arrays.get("NTG", 1) * arrays.get("MULTPV", 1)
+    if edges is None or "PORV" not in arrays:
+        return np.asarray(net)
+    return np.where(np.isnan(arrays["PORV"]), net, arrays["PORV"] / _bulk_volumes(deck, edges))
+
+
+def _bulk_volumes(deck: Deck, edges: list[Floats]) -> Floats:
+    dx, dy, dz = (np.abs(np.diff(along)) for along in edges)
+    return dz[:, None, None] * dy[:, None] * dx / keywords.UNIT_SYSTEMS[deck.units or "METRIC"][1]
 
 
 def _inactive_cells(

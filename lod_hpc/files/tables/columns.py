@@ -49,6 +49,7 @@ def read_columns(
         if counts is None:
             contents.notices.append("each row is a cell along x; --shape folds them into a grid")
     contents.notices += notices + chosen.notices
+    contents.porosity = chosen.porosity
     if contents.edges is None:
         unread = [label for label in others if label not in chosen.names]
         suspects = [
