@@ -11,6 +11,7 @@ from lod_hpc.cli.job import Command, Job
 from lod_hpc.cli.messages import release_warnings
 from lod_hpc.cli.summary import Line, Report, counted, side_name, supported
 from lod_hpc.errors import InputError
+from lod_hpc.geometry.well import Well
 from lod_hpc.support.choices import SERIES_SUFFIXES
 
 if TYPE_CHECKING:
@@ -39,6 +40,15 @@ def work(job: Job) -> Report:
         "boundary_flux": result.frames[-1].boundary_flux,
         "boundary_fluxes": [frame.boundary_flux for frame in result.frames],
     }
+    if result.wells:
+        report["well_times"] = result.probe_times.tolist()
+        report["wells"] = [
+            last._asdict()
+            | history._asdict()
+            | {"inflow": last.inflow.tolist()}
+            | {"rates": history.rates.tolist(), "pressures": history.pressures.tolist()}
+            for last, history in zip(result.frames[-1].wells, result.wells, strict=True)
+        ]
     if result.energies is not None:
         report["wave_energies"] = result.energies.tolist()
     if result.balance is not None:
@@ -78,7 +88,8 @@ def _task(job: Job) -> "Task":
     if (end := values.number("end", flags.end, float)) is None:
         raise InputError(f"{flags.command} needs the time at which to stop. Give --end.")
     probes: Any = values.points("probe", flags.probe or [])
-    if not probes and (tables := [name for name in job.outputs if name.lower().endswith(".csv")]):
+    tables = [name for name in job.outputs if name.lower().endswith(".csv")]
+    if tables and not (probes or any(isinstance(w, Well) for w in job.request.conditions["wells"])):
         raise InputError(f"{tables[0]} would hold the probes, and there are none. Give a --probe.")
     steps, frames = (values.number(name, getattr(flags, name), int) for name in ("steps", "frames"))
     frames, mass = 1 if frames is None else frames, getattr(flags, "mass", None) or "auto"
@@ -119,6 +130,10 @@ def lines(report: Report) -> Iterator[Line]:
             yield "probe", f"no value at ({place}), where nothing conducts"
         else:
             yield "probe", f"{value:.6g} at ({place}) in the end{remark}"
+    for number, well in enumerate(report.get("wells", ()), start=1):
+        state = f"rate {well['rate']:.6g}, pressure {well['pressure']:.6g} in the end"
+        yield f"well {number}", f"{state}, estimated error {well['estimated_error']:.1e}"
+        yield "", f"its history depends on the grid for {well['settling_time']:.2g} after a change"
     yield "energy", f"{supported(report['energy'], digits)} in the last frame"
     if flows := {side: flow for side, flow in report["boundary_flux"].items() if flow}:
         texts = (
@@ -163,8 +178,8 @@ def _command(name: str, derivative: str, *own: Flag) -> Command:
         Flag(
             "pulse",
             "G",
-            "a formula in t that multiplies --rhs and the wells. --rhs and boundary data may use "
-            "t too, and --rhs is 0 by default if anything else drives the solution",
+            "a formula in t that multiplies --rhs and the wells' rates. --rhs and boundary data "
+            "may use t too, and --rhs is 0 by default if anything else drives the solution",
         ),
         Flag("frames", "N", "evenly spaced output times (default: 1). --output may be .gif"),
         Flag("probe", "X,Y[,Z]", "a point to follow at every step, for .csv and .png", True),

@@ -1,6 +1,6 @@
-"""Results in time: a ParaView series, the probes' table, a picture of some frames, and a film."""
+"""Results in time: a ParaView series, a table of probes and wells, a picture, and a film."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ def write_series(path: Path, evolution: Evolution, references: Sequence[FineFunc
     if suffix == ".pvd":
         return write_paraview(path, domain, _snapshots(evolution, references))
     if suffix == ".csv":
-        if not len(evolution.probes):
+        if not (len(evolution.probes) or evolution.wells):
             raise InputError(f"{path} would hold the probes, and there are none. Give a --probe.")
         with domain.ranks.together():
             if domain.ranks.rank == 0:
@@ -50,8 +50,13 @@ def _snapshots(evolution: Evolution, references: Sequence[FineFunction]) -> Iter
 
 
 def _write_table(path: Path, evolution: Evolution) -> None:
-    names = [f"u({' '.join(f'{x:.10g}' for x in point)})" for point in evolution.probes]
-    rows = np.column_stack([evolution.probe_times, evolution.probe_values])
+    def name(kind: str, point: Iterable[float]) -> str:
+        return f"{kind}({' '.join(f'{x:.10g}' for x in point)})"
+
+    names = [name("u", point) for point in evolution.probes]
+    names += [name(kind, well.place) for well in evolution.wells for kind in ("rate", "pressure")]
+    wells = [column for well in evolution.wells for column in (well.rates, well.pressures)]
+    rows = np.column_stack([evolution.probe_times, evolution.probe_values, *wells])
     with atomic_path(path) as draft:
         np.savetxt(draft, rows, "%.15g", ",", header=",".join(["t", *names]), comments="")
 
@@ -59,7 +64,16 @@ def _write_table(path: Path, evolution: Evolution) -> None:
 def _draw_stills(path: Path, evolution: Evolution, view: View, titles: list[str]) -> None:
     from matplotlib.figure import Figure
 
-    mesh, count = evolution.frames[0].domain.mesh, len(view.panels) + bool(len(evolution.probes))
+    wells, first = evolution.wells, len(evolution.probes)
+    # Each chart has its curves by the number of their place, which also decides their colour.
+    charts = {
+        "probes": dict(enumerate(evolution.probe_values.T)),
+        "pressures in the wells": dict(enumerate((well.pressures for well in wells), first)),
+        "rates of the wells": dict(enumerate((well.rates for well in wells), first)),
+    }
+    charts = {title: curves for title, curves in charts.items() if curves}
+    places = [*evolution.probes, *(well.place for well in wells)]
+    mesh, count = evolution.frames[0].domain.mesh, len(view.panels) + len(charts)
     rows = ceil(count / _PANELS_PER_ROW)
     columns = ceil(count / rows)
     figure = Figure(figsize=(4.0 * columns, 3.3 * rows), layout="constrained")
@@ -67,15 +81,16 @@ def _draw_stills(path: Path, evolution: Evolution, view: View, titles: list[str]
     draw_panel(panels[0], mesh, view, view.coefficient, view.panels[0])
     for axes, title, values in zip(panels[1:], titles, view.panels[1:], strict=False):
         draw_panel(axes, mesh, view, title, values, **_colours(evolution, values))
-    for point, curve in zip(evolution.probes, evolution.probe_values.T, strict=True):
-        label = ", ".join(f"{x:.4g}" for x in point)
-        (line,) = panels[-1].plot(evolution.probe_times, curve, linewidth=1, label=label)
-        if len(view.axes) == 2:
-            place = mesh.own_coordinates(point[None])[0, :2]
-            panels[0].plot(*place, "o", color=line.get_color(), markeredgecolor="white")
-        panels[-1].set(title="probes", xlabel="t")
-    if 0 < len(evolution.probes) <= 10:
-        panels[-1].legend(fontsize="small")
+    for axes, (title, curves) in zip(panels[len(view.panels) :], charts.items(), strict=True):
+        for number, curve in curves.items():
+            label = ", ".join(f"{x:.4g}" for x in places[number])
+            axes.plot(evolution.probe_times, curve, f"C{number}", linewidth=1, label=label)
+        axes.set(title=title, xlabel="t")
+        if len(curves) <= 10:
+            axes.legend(fontsize="small")
+    marks = [mesh.own_coordinates(point[None])[0, :2] for point in evolution.probes]
+    for number, mark in enumerate([*marks, *places[first:]] if len(view.axes) == 2 else []):
+        panels[0].plot(*mark, "o", color=f"C{number}", markeredgecolor="white")
     figure.savefig(path, format="png", dpi=100)
 
 

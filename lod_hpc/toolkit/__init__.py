@@ -9,10 +9,12 @@ from lod_hpc.fine.function import Errors, FineFunction, combinations
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.parallel.memory import Footprint, TooLarge
 from lod_hpc.parallel.ranks import Ranks
+from lod_hpc.problem.bores import WellResult
 from lod_hpc.problem.data import Data
 from lod_hpc.problem.dirichlet import BoundaryData
 from lod_hpc.problem.sources import Source, SourceData
 from lod_hpc.problem.wells import Wells
+from lod_hpc.toolkit.bores import OpenWells
 from lod_hpc.toolkit.forcing import Forcing, Pulse
 from lod_hpc.toolkit.loading import Loading, Loads
 from lod_hpc.toolkit.medium import Medium, on_medium
@@ -42,6 +44,7 @@ __all__ = [
     "Loads",
     "MatrixSize",
     "Medium",
+    "OpenWells",
     "Options",
     "Pulse",
     "Ranks",
@@ -50,6 +53,7 @@ __all__ = [
     "Source",
     "SourceData",
     "TooLarge",
+    "WellResult",
     "Wells",
     "build_within_memory",
     "checked_points",

@@ -17,15 +17,17 @@ from lod_hpc.fields.history import History, notable_times
 from lod_hpc.fields.separation import separate
 from lod_hpc.files import is_data_file
 from lod_hpc.geometry.boundary import Side
-from lod_hpc.problem.conditions import Wells
 from lod_hpc.problem.dirichlet import BoundaryData, by_side
 from lod_hpc.problem.sources import SourceData
+from lod_hpc.problem.wells import Wells, split_wells
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats, join
+from lod_hpc.toolkit.bores import OpenWells
 from lod_hpc.toolkit.loading import Loading, Loads
 
 Pulse: TypeAlias = float | str | Formula | Callable[[float], float]
 _SAMPLES, _FIELD_SAMPLES, _FIELD_POINTS = 2**16, 2**10, 2**12
+_ONE = "(1)"  # the factor of the bores' given rates, which keeps them apart from other sources
 
 
 class Factor:
@@ -35,7 +37,7 @@ class Factor:
         self._pulses = [
             Formula(str(g), True) if isinstance(g, str | Real) else g
             for g in pulses
-            if g not in (1, "1")
+            if g not in (1, "1", _ONE)
         ]
         for given in self._pulses:
             if not callable(given) or (isinstance(given, Formula) and given.variables - {"t"}):
@@ -79,10 +81,11 @@ class Term(NamedTuple):
 class Forcing:
     """The data up to the time `end`, as a sum of `terms` and a `rest` that is no such product.
 
-    The `pulse` multiplies the source and the wells. `sides` has the boundary data by kind, as
-    `space.solve` takes it, and any of it may depend on t. To make one is collective.
+    The `pulse` multiplies the source and the wells' rates. `sides` has the boundary data by kind,
+    as `space.solve` takes it, and any of it may depend on t. To make one is collective.
 
     Attributes:
+        bores: the wells that have one. Their given rates are among the terms.
         other_sides: the names of the Robin and Neumann sides.
         histories: those of the terms' factors, and then those of the rest.
         jumps: the times at which any of the data is discontinuous.
@@ -112,8 +115,12 @@ class Forcing:
             elif not _is_zero(data):
                 for text, shape in parts.items():
                     loadings[text, kind == "source" and is_pulsed].put(kind, side, shape)
-        if wells := list(wells.items() if isinstance(wells, Mapping) else wells or ()):
-            loadings["1", is_pulsed].conditions["wells"] = wells
+        points, bores = split_wells(wells)
+        if points:
+            loadings["1", is_pulsed].conditions["wells"] = points
+        self.bores = OpenWells(space, bores)
+        if (load := self.bores.given_load()) is not None:
+            loadings[_ONE, is_pulsed].source = load
         self._nothing = names.read(space)  # which also checks the sides together
         self.other_sides = list(self._nothing.outflow)
         self.rest(0.0).read(space)
@@ -129,7 +136,7 @@ class Forcing:
             if not any(kind == "source" for kind, _, _ in self._rest):
                 self.histories.pop()
                 message = (
-                    "the pulse has no effect, as there is no source and no well for it to "
+                    "the pulse has no effect, as there is no source and no well's rate for it to "
                     "multiply. For boundary data that changes, write t into its own formula."
                 )
                 warnings.warn(message, LodWarning, stacklevel=3)

@@ -43,6 +43,22 @@ def test_a_case_file_and_a_stored_space(command):
     assert "40 by bdf" in summary and "from the time steps" in summary
 
 
+def test_the_history_of_each_well_is_in_the_table_and_the_report(command):
+    wells = ["--well", "0.3,0.3,radius=0.001,rate=2", "--well", "0.7,0.6,radius=0.001,pressure=-1"]
+    words = [*SMALL, *wells, "--pulse", "t < 0.05", "--frames", 2, "--output", "u.csv"]
+    report = command.json("heat", *words, "--output", "u.png")
+    (injector, producer), table = report["wells"], np.loadtxt("u.csv", delimiter=",", skiprows=1)
+    header = "t,rate(0.3 0.3),pressure(0.3 0.3),rate(0.7 0.6),pressure(0.7 0.6)\n"
+    assert Path("u.csv").read_text().startswith(header)
+    columns = [well[key] for well in report["wells"] for key in ("rates", "pressures")]
+    assert pytest.approx(np.array([report["well_times"], *columns])) == table.T
+    assert table[1:, 1] == pytest.approx(2 * (table[1:, 0] <= 0.05))
+    assert (injector["rate"], producer["pressure"], set(table[1:, 4])) == (0, -1, {-1})
+    assert [injector["pressure"], producer["rate"]] == pytest.approx(table[-1, 2:4])
+    assert "well 2" in command("heat", *words)[1]
+    assert "wave cannot take a Well" in command.refusal("wave", *words)
+
+
 def test_a_dry_run_counts_the_frames(command):
     words = ["heat", "--fine", 128, "--end", 1, "--dry-run", "--frames"]
     few, many = (command.json(*words, count)["estimated_memory_bytes"] for count in (1, 1000))

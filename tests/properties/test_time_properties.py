@@ -11,7 +11,7 @@ from judge import Judge
 from modal import Modal
 from seeded import View, coefficient, lengths, pattern, seeds, views
 
-from lod_hpc import Box, LodWarning, MultiscaleSpace, heat, wave
+from lod_hpc import Box, LodWarning, MultiscaleSpace, Well, heat, wave
 
 GRIDS = [(64,), (24, 16), (16, 24)]
 METHODS = ["auto", "auto", "fine", "auto", "splod", "auto", "plod"]
@@ -194,10 +194,50 @@ def test_a_result_does_not_depend_on_units_origin_or_axes(seed):
     assert np.ptp(found, axis=0).max() < allowed * np.abs(found).max()
 
 
+@pytest.mark.parametrize("seed", seeds(2))
+def test_wells_with_a_bore_are_within_their_estimates(seed):
+    """The reference takes a bore's resistance from a steady solve, and is a spring on its cell."""
+    random, cells = np.random.default_rng([seed, 2]), (24, 16)
+    size, (given, matrices) = lengths(random, cells), coefficient(random, cells[::-1], decades=3)
+    judge, held = Judge(matrices, size), ["xmin"] * (seed % 2)
+    density, fixed = 10 ** pattern(random, cells[::-1]), np.zeros(len(judge.nodes), bool)
+    fixed[judge.side("xmin")] = bool(held)
+    places = [(random.integers(a, a + 8), random.integers(2, 14)) for a in (3, 13)]
+    points = [((np.array(place) + 0.5) * size / cells).tolist() for place in places]
+    loads = [judge.load(np.eye(384)[i + 24 * j] * 384 / size.prod()) for i, j in places]
+    rate, radius = matrices[..., 0, 0].min(), 1e-3 * size.min()
+    wells = [
+        Well(*points[0], radius=radius, rate=rate),
+        Well(*points[1], radius=radius, pressure=-1),
+    ]
+    method = METHODS[seed % len(METHODS)]
+    space = MultiscaleSpace(
+        Box(size=size, fine=cells), given, method=method, dirichlet_sides=held, build=False
+    )
+    steady = space.vary(method="fine").solve(wells=wells)
+    means = np.array(loads, float) @ steady.array().ravel()
+    first, second = ((w.pressure - u) / w.rate for w, u in zip(steady.wells, means, strict=True))
+    stiffness, mass = judge.stiffness() + np.outer(loads[1], loads[1]) / second, judge.mass(density)
+    end = 10 ** random.uniform(-1, 0.5) / Modal(stiffness, mass, fixed).rates[0]
+    with warnings.catch_warnings(action="ignore", category=LodWarning):
+        result = heat(space, wells=wells, density=density, end=end, frames=2)
+    modal = Modal(stiffness, np.diag(mass.sum(axis=1)) if result.mass == "lumped" else mass, fixed)
+    term = np.ones_like, (rate * loads[0] - loads[1] / second).astype(float), 0.0 * fixed
+    exact = modal.solve(result.probe_times, [0 * fixed], [term])
+    gauged, (injector, producer) = np.array(loads, float) @ exact.T, result.wells
+    found = injector.pressures - rate * first, -1 - producer.rates * second
+    for values, truth, well in zip(found, gauged, result.wells, strict=True):
+        allowed = (2 * well.estimated_error + 1e-4) * np.ptp(exact)
+        assert abs(values - truth)[1:].max() < allowed < 0.1 * np.ptp(exact)
+    error = Modal(judge.stiffness(), mass, fixed).distance(result.frames[1].array(), exact[-1])
+    assert error < 2 * (result.estimated_errors[1] + result.estimated_time_error) + 1e-5
+
+
 def on_any_ranks():
     """Each kind of data, in a box that is closed and in one that is held and cooled."""
     values, results = 1 + pattern(np.random.default_rng(0), (8, 16)), {}
     sides = {"dirichlet": {"xmin": "y * t^3"}, "ambient": {"ymax": "t < 0.5"}}
+    bore = Well(1.5, 0.5, radius=1e-3, pressure=0.5)
     for run, data in ((heat, {"initial": values}), (heat, sides), (wave, {})):
         held = (
             {"dirichlet_sides": ["xmin"], "robin": {"ymax": 3}}
@@ -208,7 +248,7 @@ def on_any_ranks():
         with warnings.catch_warnings(action="ignore", category=LodWarning):
             result = run(
                 space,
-                wells={(0.7, 0.45): 1},
+                wells=[((0.7, 0.45), 1), *[bore] * (run is heat)],
                 pulse="sin(3*t)^2",
                 end=1,
                 steps=20,
@@ -219,5 +259,6 @@ def on_any_ranks():
         name = " ".join([run.__name__, *data])
         results[name] = np.append(result.frames[1].array(), result.probe_values)
         results[f"{name}: flows"] = [1, *result.frames[2].boundary_flux.values()]
+        results[f"{name}: wells"] = [1, *(well.rates[-1] for well in result.wells)]
         results[f"{name}: errors"] = [1, result.estimated_time_error, *result.estimated_errors]
     return results

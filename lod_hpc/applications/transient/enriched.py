@@ -35,6 +35,11 @@ class EnrichedPencil:
         if pencil.space.is_singular:
             self._separate_constant()
 
+    @property
+    def size(self) -> int:
+        """The length of a vector."""
+        return self._own + len(self.functions)
+
     def copy(self) -> Self:
         """The same, to be enriched further."""
         other = copy.copy(self)
@@ -95,7 +100,7 @@ class EnrichedPencil:
 
     def embed(self, vector: Floats) -> Floats:
         """A vector from before the latest additions, as one of this space."""
-        return np.pad(vector, (0, self._own + len(self.functions) - len(vector)))
+        return np.pad(vector, (0, self.size - len(vector)))
 
     def dot(self, rows: Floats, vector: Floats) -> Floats:
         """The product of one vector, or of several rows, with a vector."""

@@ -8,15 +8,41 @@ from typing import NamedTuple
 from lod_hpc.applications.pencil import timed
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats
-from lod_hpc.toolkit import Errors, FineFunction
+from lod_hpc.toolkit import Errors, FineFunction, WellResult
 
 
 class Frame(FineFunction):
-    """The solution at one output time, with the net outflow `boundary_flux` through each side."""
+    """The solution at one output time.
 
-    def __init__(self, function: FineFunction, boundary_flux: dict[str, float]) -> None:
+    Attributes:
+        boundary_flux: the net outflow through each side.
+        wells: for each `Well`, its `rate`, its `pressure` and its `inflow` by layer.
+    """
+
+    def __init__(
+        self, function: FineFunction, boundary_flux: dict[str, float], wells: tuple[WellResult, ...]
+    ) -> None:
         super().__init__(function.domain, function.on)
-        self.boundary_flux = boundary_flux
+        self.boundary_flux, self.wells = boundary_flux, wells
+
+
+class WellHistory(NamedTuple):
+    """A `Well` at each of the `probe_times`. At t = 0 it is still closed.
+
+    Attributes:
+        place: its x and y.
+        rates: what it injects.
+        pressures: u in its bore.
+        estimated_error: the largest error of u in its cells, as a share of the range of that.
+        settling_time: for so long after a sudden change, the change has not left the well's
+            cells. The history then depends on the fine grid.
+    """
+
+    place: tuple[float, float]
+    rates: Floats
+    pressures: Floats
+    estimated_error: float
+    settling_time: float
 
 
 class HeatBalance(NamedTuple):
@@ -49,6 +75,7 @@ class Evolution:
         probe_values: the solution there and then, [time, probe].
         estimated_probe_errors: each probe's largest error from the space and the steps together,
             as a share of its range.
+        wells: the history of each `Well`.
         energies: for a wave, ½∫ρ(∂ₜu)² + ½a(u, u) of the multiscale solution at each output time.
         balance: for heat, what has been stored, supplied and lost.
         steps: how many were taken.
@@ -65,6 +92,7 @@ class Evolution:
     probe_times: Floats
     probe_values: Floats
     estimated_probe_errors: Floats
+    wells: tuple[WellHistory, ...]
     energies: Floats | None
     balance: HeatBalance | None
     steps: int

@@ -70,6 +70,12 @@ class Flows:
                     flows[side] += factor * float(flow)
         return flows
 
+    def of_wells(self) -> Floats:
+        """The outflows of each of the wells' free rates, beside those of u: [name, rate]."""
+        seen = self._system.drive.forcing.bores.seen
+        rows = [seen(self._lifts.get(name)) for name in self.names]
+        return np.reshape(rows, (len(rows), len(seen(None))))
+
     def rows(self) -> Floats:
         """The outflows of the basis functions, [name, function]."""
         restrict, nothing = self._system.basis.restrict, np.zeros(self._system.size)
@@ -88,13 +94,17 @@ class HeatEquation:
 
     def __init__(self, system: Semidiscrete, flows: Flows) -> None:
         self._system, self._flows, self.ranks, self._size = system, flows, system.ranks, system.size
+        self._by_wells = np.vstack([system.drive.forcing.bores.totals, flows.of_wells()])
         self._rows = np.vstack([np.zeros(system.size), flows.rows()])
+        self._rows -= self._by_wells @ system.feedback.conductance @ system.feedback.rows
         self._rates = lru_cache(len(system.drive.forcing.terms) + 1)(self._rates_of)
         self.start = np.pad(system.start, [(0, 0), (0, len(self._rows))])
 
     def load(self, time: float) -> Floats:
-        rates = (g * self._rates(one) for one, g in self._system.at(time).items())
-        return np.concatenate([self._system.load(time), sum(rates, np.zeros(len(self._rows)))])
+        weights = self._system.at(time)
+        rates = (g * self._rates(one) for one, g in weights.items())
+        wells = self._by_wells @ self._system.free_rates(None, weights)
+        return np.concatenate([self._system.load(time), sum(rates, wells)])
 
     def stiffness_times(self, vector: Floats) -> Floats:
         y = vector[: self._size]

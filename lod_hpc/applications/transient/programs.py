@@ -53,7 +53,8 @@ def heat(
         steps: the number of equal steps. By default they are chosen so that their error is below
             that of the space, or below the tolerance.
         initial: u at t = 0, in any form that a coefficient takes; likewise the `density` ρ.
-        pulse: a formula or a function in t that multiplies the source and the wells.
+        pulse: a formula or a function in t that multiplies the source and the wells' given rates.
+            A `Well` under pressure control keeps its pressure.
         frames: the number of evenly spaced output times, the last at `end`.
         probes: points whose value is kept at every step.
         tolerance: enlarge the space until the estimated error of each frame and of each probe is
@@ -88,7 +89,10 @@ def wave(
     solver_parameters: SolverParameters | None = None,
     progress: bool = False,
 ) -> Evolution:
-    """Solve ρ∂ₜₜu − div(A∇u) = f, with ∂ₜu = `velocity` at t = 0. See `heat` for the rest."""
+    """Solve ρ∂ₜₜu − div(A∇u) = f, with ∂ₜu = `velocity` at t = 0. See `heat` for the rest.
+
+    Its `wells` are points with rates, and have no bore.
+    """
     sides = {"dirichlet": dirichlet, "neumann": neumann, "ambient": ambient}
     forcing = Forcing(space, end, source, pulse, wells, **sides)
     settings = Settings(steps, frames, probes, tolerance, "auto", solver_parameters or {}, progress)

@@ -4,6 +4,8 @@ The solution is u_H = S y + Σ g(t) z, with the basis S. Each z carries what the
 term of the data: Dirichlet values, and the local response to wells and rough sources. It is the
 term's steady solution less its projection. As it is orthogonal to the space in the mass, no
 derivative of g enters the equation for y.
+
+The free rates of wells with a bore depend on u_H. They add a matrix of low rank to K.
 """
 
 from collections import defaultdict
@@ -16,6 +18,7 @@ import numpy as np
 
 from lod_hpc.applications.pencil import Pencil, quietly
 from lod_hpc.applications.transient.enriched import EnrichedPencil, combination
+from lod_hpc.applications.transient.feedback import WellFeedback
 from lod_hpc.applications.transient.timegrid import TimeGrid
 from lod_hpc.support.arrays import Floats
 from lod_hpc.toolkit import FineFunction, Forcing, Loading, Loads, Source, on_medium
@@ -31,7 +34,7 @@ class Drive(NamedTuple):
     Attributes:
         steady: the steady solution of each of the `forcing`'s terms, if the space needs it.
         starts: u at t = 0, and for a wave also ∂ₜu.
-        probes: the functionals of u that are recorded after each step.
+        probes: the functionals of u that are recorded after each step. The wells' come last.
     """
 
     forcing: Forcing
@@ -52,6 +55,7 @@ class Response:
         load: Sᵀ(b − Az).
         probed: z at the probes.
         ambient: Sᵀ of the ambient values' load, if there are any.
+        seen: z as the wells' free rates see it.
     """
 
     loads: Loads
@@ -62,6 +66,7 @@ class Response:
     load: Floats
     probed: Floats
     ambient: Floats | None
+    seen: Floats
 
 
 Weights = dict[Response, float]
@@ -72,8 +77,9 @@ class Semidiscrete:
 
     def __init__(self, basis: EnrichedPencil, drive: Drive) -> None:
         self.basis, self.drive, self.pencil, self.ranks = basis, drive, basis.pencil, basis.ranks
-        self.stiffness_times, self.mass_times = basis.stiffness_times, basis.mass_times
-        self.solve, self.solve_mass = basis.solve, basis.solve_mass
+        self.mass_times, self.solve_mass = basis.mass_times, basis.solve_mass
+        self.feedback = WellFeedback(basis, drive.forcing.bores)
+        self.stiffness_times, self.solve = self.feedback.stiffness_times, self.feedback.solve
         self.start = np.array([basis.project(function) for function in drive.starts])
         self.order, self.size = self.start.shape
         self.probe_rows = np.reshape(
@@ -124,7 +130,13 @@ class Semidiscrete:
 
     def load(self, time: float) -> Floats:
         """F(t)."""
-        return sum((g * one.load for one, g in self.at(time).items()), np.zeros(self.size))
+        weights = self.at(time)
+        wells = self.free_rates(None, weights) @ self.feedback.rows
+        return sum((g * one.load for one, g in weights.items()), wells)
+
+    def free_rates(self, y: Floats | None, weights: Weights) -> Floats:
+        """Those of the wells for u_H = S y + Σ g z, where None stands for y = 0."""
+        return self.feedback.rates(y, sum(g * one.seen for one, g in weights.items()))
 
     def highest_derivative(self, time: float, y: Floats) -> Floats:
         """y′ for heat and y″ for a wave, from the equation itself."""
@@ -138,7 +150,8 @@ class Semidiscrete:
     def norms(self, vector: Floats, weights: Weights | None = None) -> Floats:
         """That function's norms in the energy and in the mass, by coarse work alone."""
         given = {one: g for one, g in (weights or {}).items() if one.part is not None}
-        forces = self.stiffness_times(vector) + sum(2 * g * one.forces for one, g in given.items())
+        forces = self.basis.stiffness_times(vector)
+        forces = forces + sum(2 * g * one.forces for one, g in given.items())
         squares = self.basis.dot(np.array([forces, self.mass_times(vector)]), vector)
         if given:
             factors = np.array(list(given.values()))
@@ -162,6 +175,8 @@ class Semidiscrete:
         load = -1.0 * (self.pencil.mass @ self.function(self.highest_derivative(time, y), rates))
         for one, factor in weights.items():
             load += factor * one.source
+        if len(rates_of_wells := self.free_rates(y, weights)):
+            load += self.drive.forcing.bores.free_load(rates_of_wells)
         return self.function(y, weights), load
 
     def _factors(self, time: float) -> list[float]:
@@ -177,22 +192,17 @@ class Semidiscrete:
         ambient = (
             basis.restrict(loads.ambient) if self.ranks.max(loads.ambient_roots.any()) else None
         )
+        seen = self.drive.forcing.bores.seen
         if steady is None:
-            return Response(
-                loads,
-                source,
-                None,
-                0 * load,
-                0 * load,
-                load,
-                np.zeros(len(self.drive.probes)),
-                ambient,
-            )
+            zero, probed = 0 * load, np.zeros(len(self.drive.probes))
+            return Response(loads, source, None, zero, zero, load, probed, ambient, seen(None))
         projection = basis.project(steady)
         part = combination([1.0, -1.0], [steady, basis.expand(projection)])
         forces = basis.restrict(pencil.stiffness @ part)
         probed = np.array([pencil.products(probe, [part])[0] for probe in self.drive.probes])
-        return Response(loads, source, part, projection, forces, load - forces, probed, ambient)
+        return Response(
+            loads, source, part, projection, forces, load - forces, probed, ambient, seen(part)
+        )
 
     def _grams_of(self, *parts: FineFunction) -> Floats:
         return np.array([form.gram(parts) for form in (self.pencil.stiffness, self.pencil.mass)])

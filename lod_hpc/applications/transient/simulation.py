@@ -8,7 +8,8 @@ import numpy as np
 
 from lod_hpc.applications.pencil import FineForms, Pencil, build, quietly, timed
 from lod_hpc.applications.transient.enriched import EnrichedPencil, combination
-from lod_hpc.applications.transient.evolution import Evolution, Frame, HeatBalance
+from lod_hpc.applications.transient.evolution import Evolution, Frame, HeatBalance, WellHistory
+from lod_hpc.applications.transient.feedback import add_well_responses
 from lod_hpc.applications.transient.flows import Flows, HeatEquation, side_lifts
 from lod_hpc.applications.transient.scheme import Scheme
 from lod_hpc.applications.transient.semidiscrete import Drive, Semidiscrete, steady_solution
@@ -33,7 +34,7 @@ class Run:
     """A `result`, and what tells how to improve it.
 
     Attributes:
-        probe_errors: the space's share in the probes' estimated errors.
+        probe_errors: the space's share in the estimated errors of the probes, and then the wells.
         is_vibration: whether a wave's error lies in fine modes that sudden data has excited.
         overshoot: how far the frames leave the bounds of the data, as a share of the range.
         probe_overshoot: the same for the probes, before they were limited to those bounds.
@@ -86,9 +87,12 @@ class Simulation:
             [
                 float(np.isfinite(value)) * operators.point_load(point)
                 for point, value in zip(task.probes, task.first_values, strict=True)
-            ],
+            ]
+            + forcing.bores.gauges(),
         )
         basis, lifts = EnrichedPencil(pencil), side_lifts(pencil)
+        if not pencil.is_fine:
+            add_well_responses(basis, forcing.bores)
         if task.order == 1 and not pencil.is_fine and not task.scheme.is_explicit:
             _add_constant(basis, list(lifts.values()))
             first_step = task.end / (task.steps or 10_000) if drive.probes else math.inf
@@ -107,13 +111,13 @@ class Simulation:
         passes = control.given(task.steps) if task.steps else control.first()
         # Frames have about the same error from the space on any grid, but early probes have not.
         cheaper = min(passes[:2], key=lambda one: one.grid.steps)
-        measured = cheaper if task.steps and not len(task.probes) else passes.main
+        measured = cheaper if task.steps and not task.recorded else passes.main
         estimate = _no_error if self._pencil.is_fine else SpaceEstimator(measured)
         found = estimate(measured, task.scheme)
         if not task.steps:
             was_rough = passes.errors.frames.max() > FIRST_GOAL[task.order]
             passes = control.refined(passes, *self._time_goals(found.errors), bool(task.tolerance))
-            if passes.main is not measured and (len(task.probes) or was_rough):
+            if passes.main is not measured and (task.recorded or was_rough):
                 found = estimate(passes.main, task.scheme)
         return self._finish(passes, found)
 
@@ -153,11 +157,14 @@ class Simulation:
                 balances.append(
                     [self._pencil.total(gain), *self._flows.of(None, -1.0 * gain, {}).values()]
                 )
-        values = main.probe_values.copy()
+        values, gauged = np.split(main.probe_values.copy(), [len(task.probes)], axis=1)
         values[0], values[:, np.isnan(task.first_values)] = task.first_values, np.nan
         bounds, overshoots = self._overshoots(main.grid, frames, values)
         probe_errors = found.errors.probes.max(axis=0)
         grid, time_errors = main.grid, passes.errors
+        totals, of_wells = np.split(
+            probe_errors + time_errors.probes.max(axis=0), [len(task.probes)]
+        )
         result = Evolution(
             times=self._outputs.times[places],
             frames=tuple(frames),
@@ -166,7 +173,8 @@ class Simulation:
             probes=task.probes,
             probe_times=grid.nodes,
             probe_values=values.clip(*bounds),
-            estimated_probe_errors=probe_errors + time_errors.probes.max(axis=0),
+            estimated_probe_errors=totals,
+            wells=self._histories(grid, gauged, of_wells),
             energies=(main.norms[places][:, [0, 2]] ** 2).sum(axis=1) / 2
             if task.order == 2
             else None,
@@ -198,6 +206,7 @@ class Simulation:
             main.outputs.times[place],
         )
         function, load = system.balance(time, main.grid, main.states[place, 0])
+        wells = task.forcing.bores.results(function, float(task.forcing.pulse(time * (1 - 1e-12))))
         gain, error = pencil.mass @ (function - system.drive.starts[0]), 0.0
         if not pencil.is_fine or self._space.plan.round_off > 1e-4:
             residual = on_medium(self._space, pencil.balanced(load - pencil.stiffness @ function))
@@ -212,9 +221,20 @@ class Simulation:
                 error = math.hypot(correction.estimate().error * size, max(first.energy, 0) ** 0.5)
             function = combination([1.0, 1.0], [function, pencil.without_mean(correction)])
         flows = self._flows.of(function, load, system.derivative(time, main.grid))
-        return _Reconstruction(
-            Frame(function, {side: flows[side] for side in self._flows.sides}), error, load, gain
-        )
+        frame = Frame(function, {side: flows[side] for side in self._flows.sides}, wells)
+        return _Reconstruction(frame, error, load, gain)
+
+    def _histories(self, grid: TimeGrid, gauged: Floats, errors: Floats) -> tuple[WellHistory, ...]:
+        """From the wells' gauges after each step."""
+        task, drive, wells = self._task, self._system.drive, self._task.forcing.bores
+        if not wells.wells:
+            return ()
+        rates, pressures = wells.states(gauged, task.forcing.pulse(grid.nodes * (1 - 1e-12)))
+        gauges = drive.probes[len(task.probes) :]
+        rates[0], pressures[0] = 0, [self._pencil.products(g, drive.starts)[0] for g in gauges]
+        places = [(well.x, well.y) for well in wells.wells]
+        columns = places, rates.T, pressures.T, errors.tolist(), task.settling_times.tolist()
+        return tuple(map(WellHistory, *columns))
 
     def _heat_balance(self, gains: Floats, integrals: Floats) -> HeatBalance:
         """The `gains` of the whole and of each side's lift, and the `HeatEquation`'s integrals."""
@@ -231,6 +251,13 @@ class Simulation:
         times = np.union1d(grid.nodes, self._outputs.times) * (1 - 1e-12)
         data = [*self._task.forcing.bounds(times), *self._task.starts[0].extremes]
         low, high = min(data[::2]), max(data[1::2])
+        wells = self._task.forcing.bores
+        # A bore holds its cells' mean to its pressure, and single nodes may lie beyond that.
+        if len(held := wells.controls[wells.is_held]):
+            low, high = (
+                -np.inf if held.min() <= low else low,
+                np.inf if held.max() >= high else high,
+            )
         found = np.ravel([extremes(frame) for frame in frames]), values[np.isfinite(values)]
         known = np.concatenate([[x for x in (low, high) if np.isfinite(x)], *found])
         span = np.ptp(known) + 1e-5 * np.abs(known).max() or 1.0

@@ -44,6 +44,7 @@ def enrich_for_heat(basis: EnrichedPencil, drive: Drive, soonest: float) -> None
             loads.append((mass @ steady, rate))
         elif not steady and rate and drive.probes:
             loads.append((term.loads.source, rate))
+    loads += [(mass @ response, 1 / soonest) for response in _held_responses(basis, drive)]
     for load, rate in loads:
         count = min(_MOST_RITZ_VECTORS, -(-2 * _MOST_RITZ_VECTORS // len(loads)))
         basis.add_krylov(load, count, _DECAYED * rate)
@@ -66,6 +67,7 @@ class SpaceEstimator:
         count = max(2, len(basis.functions) // 2) if drive.probes else system.order
         pairs = list(zip(drive.forcing.terms, drive.steady, strict=True))
         changing = [steady for term, steady in pairs if steady and not term.factor.is_one]
+        changing += _held_responses(basis, drive)
         for function in [_initial_imbalance(drive), *drive.starts[1:], *changing]:
             if system.order == 2:  # then the finest parts never decay
                 basis.add(without_dirichlet_values(function))
@@ -90,7 +92,8 @@ class SpaceEstimator:
         other, norms = integrate(larger, grid, default, outputs), []
         for index in range(len(outputs.times)):
             change = larger.basis.embed(_free_rate(own, index)) - _free_rate(other, index)
-            norms.append(larger.norms(larger.solve(0.0, larger.mass_times(change))))
+            wells = (_well_rates(own, index) - _well_rates(other, index)) @ larger.feedback.rows
+            norms.append(larger.norms(larger.basis.solve(0.0, larger.mass_times(change) - wells)))
         probes = own.probe_values - other.probe_values
         probes[0] = 0  # where the initial value itself is reported
         found = trajectory.deviation(np.array(norms), probes)
@@ -105,6 +108,13 @@ def _initial_imbalance(drive: Drive) -> FineFunction:
     pairs = zip(drive.forcing.terms, drive.steady, strict=True)
     steady = {function: -float(term.factor(start)) for term, function in pairs if function}
     return combination([1.0, *steady.values()], [drive.starts[0], *steady])
+
+
+def _held_responses(basis: EnrichedPencil, drive: Drive) -> list[FineFunction]:
+    """Those to a unit rate of each well under pressure control, whose rate starts with a jump."""
+    wells = drive.forcing.bores
+    pairs = zip(drive.probes[len(drive.probes) - len(wells.wells) :], wells.is_held, strict=True)
+    return [basis.pencil.correction(gauge) for gauge, is_held in pairs if is_held]
 
 
 def _add_green_functions(basis: EnrichedPencil, probes: Iterable[Source]) -> None:
@@ -134,6 +144,11 @@ def _add_snapshots(basis: EnrichedPencil, trajectory: Trajectory) -> float:
         if len(shares) > system.order and max(shares[-system.order :]) < 0.25:
             break
     return max(1 - float(np.mean(shares[-2:])), 0.2) if system.order == 2 else 1.0
+
+
+def _well_rates(trajectory: Trajectory, index: int) -> Floats:
+    system, time = trajectory.system, trajectory.outputs.times[index]
+    return system.free_rates(trajectory.states[index, 0], system.derivative(time, trajectory.grid))
 
 
 def _free_rate(trajectory: Trajectory, index: int) -> Floats:

@@ -50,6 +50,8 @@ class Task:
 
     Attributes:
         first_values: u at the probes at t = 0, which is NaN where nothing conducts.
+        recorded: the number of probes and wells with a bore, which are followed at every step.
+        settling_times: those of the wells, as in `WellHistory`.
         rate: the λ of the fastest modes that take part.
         cut: the λ up to which an open space gets its elements' slow modes.
         soonest: the shortest time from the start or a jump to the next frame.
@@ -70,12 +72,19 @@ class Task:
         sizing.check_tolerance(self.tolerance)
         if self.mass not in _MASSES:
             raise InputError(f"the mass must be one of {', '.join(_MASSES)}, not {self.mass!r}.")
+        if self.order == 2 and forcing.bores.wells:
+            raise InputError(
+                "wave cannot take a Well, as the model of its bore holds only for slow flow. "
+                "Give a point and a rate instead."
+            )
         self.scheme, self.progress = (
             Scheme.chosen(self.order, parameters),
             shown and not space.comm.rank,
         )
         check_scheme(self.scheme, space.ranks)
         self.medium, self.probes = Medium(space, density), checked_points(space, probes)
+        self.recorded = len(self.probes) + len(forcing.bores.wells)
+        self.settling_times = forcing.bores.crossing_times(self.medium)
         self.density = floored_density(space, self.medium)
         self.starts = [InitialValue(space, self.medium, data) for data in starts]
         self.first_values = (
@@ -94,16 +103,17 @@ class Task:
     def footprint(self, space: MultiscaleSpace) -> Footprint:
         """This rank's memory beside the space and its matrices."""
         unknowns, sides = self.medium.unknowns(space), 2 * len(space.dirichlet_sides)
-        working = _WORKING_FUNCTIONS + 5 * len(self.forcing.terms) + sides + len(self.probes)
-        working += MOST_ADDED[self.order] * space.is_multiscale
-        states = 4 * self.order * (self.frames + SAMPLES) + len(self.probes)
+        working = _WORKING_FUNCTIONS + 5 * len(self.forcing.terms) + sides + self.recorded
+        free = len(self.forcing.bores.targets)  # rates of wells
+        working += (MOST_ADDED[self.order] + free) * space.is_multiscale
+        states = 4 * self.order * (self.frames + SAMPLES) + self.recorded + 4 * free
         steps = self.steps or most_steps(int(unknowns))
         return Footprint(
             {
                 "the frames": function_bytes(space, self.frames),
                 "the steps' fine functions": function_bytes(space, working, written=False),
                 "the steps' states": 8.0 * states * unknowns / space.comm.size,
-                "the probes' values": 8.0 * steps * (4 + 12 * len(self.probes)),
+                "the probes' values": 8.0 * steps * (4 + 12 * self.recorded),
             }
         )
 

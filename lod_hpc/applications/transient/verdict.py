@@ -3,10 +3,14 @@
 import warnings
 from collections.abc import Iterator
 
+import numpy as np
+
 from lod_hpc.applications import sizing
+from lod_hpc.applications.transient.evolution import Evolution
 from lod_hpc.applications.transient.simulation import OVERSHOOT, Run
 from lod_hpc.applications.transient.task import Task
 from lod_hpc.errors import LodWarning, SolverError
+from lod_hpc.support.arrays import Floats
 
 _LARGE_ERROR = 0.05
 
@@ -24,7 +28,7 @@ def total_error(run: Run, task: Task) -> float:
     """The largest error of a frame or a probe that a tolerance covers: not that of given steps."""
     result = run.result
     frames = result.estimated_errors.max() + (0 if task.steps else result.estimated_time_error)
-    probes = run.probe_errors if task.steps else result.estimated_probe_errors
+    probes = run.probe_errors if task.steps else _recorded_errors(result)
     return float(max(frames, probes.max(initial=0)))
 
 
@@ -35,13 +39,19 @@ def judge(run: Run, task: Task) -> None:
     ):
         causes = " Also, ".join(_large_errors(run, task, task.tolerance / 2))
         raise SolverError(f"the tolerance {task.tolerance:g} is not met: {causes}")
-    for message in (*_large_errors(run, task, _LARGE_ERROR), *_remarks_on_bounds(run, task)):
+    remarks = *_remarks_on_bounds(run, task), *_remarks_on_wells(task)
+    for message in (*_large_errors(run, task, _LARGE_ERROR), *remarks):
         warnings.warn(message, LodWarning, stacklevel=4)
+
+
+def _recorded_errors(result: Evolution) -> Floats:
+    """Those of the probes, and then those of the wells."""
+    return np.append(result.estimated_probe_errors, [one.estimated_error for one in result.wells])
 
 
 def _large_errors(run: Run, task: Task, limit: float) -> Iterator[str]:
     result = run.result
-    errors, probes = result.estimated_errors, result.estimated_probe_errors
+    errors, probes = result.estimated_errors, _recorded_errors(result)
     where = f"{_share(errors.max())} in energy at t = {result.times[errors.argmax()]:g}"
     cure = "Loosen it, or use --method fine" if task.tolerance else "Give a --tolerance"
     if not result.space.is_multiscale:
@@ -68,11 +78,13 @@ def _large_errors(run: Run, task: Task, limit: float) -> Iterator[str]:
         yield f"{steps} have an estimated error of {share}. {more_steps}."
     elif errors.max() <= limit and not probes.max(initial=0) <= limit:
         worst = probes.argmax()
-        place = ", ".join(f"{x:.10g}" for x in result.probes[worst])
+        kind = "probe" if worst < len(result.probes) else "well"
+        point = [*result.probes, *(well.place for well in result.wells)][worst]
+        place = ", ".join(f"{x:.10g}" for x in point)
         is_space = run.probe_errors[worst] > probes[worst] / 2
         cause = f"the space. {cure}" if is_space else f"{steps}. {more_steps}"
         yield (
-            f"the probe at ({place}) has an estimated error of {_share(probes[worst])} of its "
+            f"the {kind} at ({place}) has an estimated error of {_share(probes[worst])} of its "
             f"range, mostly from {cause}."
         )
 
@@ -94,6 +106,17 @@ def _remarks_on_bounds(run: Run, task: Task) -> Iterator[str]:
             f"the solution overshoots the bounds of its data by {run.overshoot:.1%} of its range. "
             f"Use {', or '.join(cures)}."
         )
+
+
+def _remarks_on_wells(task: Task) -> Iterator[str]:
+    """Only for the frames, as the first steps of any history come too early for the grid."""
+    for well, time in zip(task.forcing.bores.wells, task.settling_times, strict=True):
+        if task.soonest < time:
+            yield (
+                f"a change takes {time:.3g} to leave the cells of {well.name}, and a frame comes "
+                f"{task.soonest:.3g} after one. The well's results depend on the grid until then. "
+                "Use smaller cells there, or later frames."
+            )
 
 
 def _share(error: float) -> str:
