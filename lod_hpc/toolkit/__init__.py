@@ -25,6 +25,7 @@ from lod_hpc.toolkit.nodal import (
     floored_density,
     floored_stiffness,
     lumped,
+    nodal_density,
     without_dirichlet_values,
 )
 from lod_hpc.toolkit.sample import Sample
@@ -64,6 +65,7 @@ __all__ = [
     "function_bytes",
     "lumped",
     "matrix_size",
+    "nodal_density",
     "on_medium",
     "share_at_contacts",
     "without_dirichlet_values",

@@ -12,6 +12,7 @@ from lod_hpc.fine.operator import FineOperator
 from lod_hpc.problem.coefficient import Densities
 from lod_hpc.problem.data import Data, as_field
 from lod_hpc.problem.domain import Domain
+from lod_hpc.problem.sources import Source
 from lod_hpc.space import MultiscaleSpace
 from lod_hpc.support.arrays import Floats, join
 from lod_hpc.toolkit.medium import Medium
@@ -60,6 +61,12 @@ def lumped(mass: FineOperator) -> FineOperator:
         return diags_array(mass.on(element).sum(axis=1), format="csr")
 
     return FineOperator(mass.domain, on)
+
+
+def nodal_density(mass: FineOperator, source: Source) -> FineFunction:
+    """M⁻¹ `source`, with zeros on the Dirichlet sides: how it moves u in the first instant."""
+    loads = join([source.loads[element] for element in mass.domain.owned])
+    return without_dirichlet_values(_solve_mass(mass, loads))
 
 
 def floored_stiffness(space: MultiscaleSpace) -> FineOperator:

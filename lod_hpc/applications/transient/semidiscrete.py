@@ -42,6 +42,11 @@ class Drive(NamedTuple):
     starts: Sequence[FineFunction]
     probes: Sequence[Source]
 
+    @property
+    def gauges(self) -> Sequence[Source]:
+        """Those of the `probes` that belong to the wells."""
+        return self.probes[len(self.probes) - len(self.forcing.bores.wells) :]
+
 
 @dataclass(eq=False)
 class Response:

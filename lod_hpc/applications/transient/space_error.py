@@ -15,7 +15,7 @@ from lod_hpc.applications.transient.scheme import Scheme
 from lod_hpc.applications.transient.semidiscrete import Drive, Semidiscrete
 from lod_hpc.applications.transient.trajectory import Deviation, Trajectory, integrate
 from lod_hpc.support.arrays import Floats
-from lod_hpc.toolkit import FineFunction, Source, extremes, without_dirichlet_values
+from lod_hpc.toolkit import FineFunction, Source, extremes, nodal_density, without_dirichlet_values
 
 MOST_ADDED = {1: 24, 2: 20}  # about, by the order in time
 _MOST_RITZ_VECTORS, _MOST_PROBES = 8, 8
@@ -49,6 +49,8 @@ def enrich_for_heat(basis: EnrichedPencil, drive: Drive, soonest: float) -> None
         count = min(_MOST_RITZ_VECTORS, -(-2 * _MOST_RITZ_VECTORS // len(loads)))
         basis.add_krylov(load, count, _DECAYED * rate)
     _add_green_functions(basis, drive.probes)
+    for gauge in drive.gauges[:_MOST_PROBES]:  # as Ritz vectors are slow to reach a single cell
+        basis.add(nodal_density(mass, gauge))
 
 
 class SpaceErrors(NamedTuple):
@@ -75,6 +77,8 @@ class SpaceEstimator:
         for term, steady in pairs:
             if steady is None and (system.order == 2 or term.history.is_abrupt):
                 basis.add_krylov(term.loads.source, system.order)
+        for gauge in drive.gauges[:_MOST_PROBES]:
+            basis.add(nodal_density(mass, system.pencil.stiffness @ nodal_density(mass, gauge)))
         if system.order == 2:
             _add_green_functions(basis, drive.probes)
         self._factor = _SAFETY / _add_snapshots(basis, trajectory)
@@ -112,8 +116,7 @@ def _initial_imbalance(drive: Drive) -> FineFunction:
 
 def _held_responses(basis: EnrichedPencil, drive: Drive) -> list[FineFunction]:
     """Those to a unit rate of each well under pressure control, whose rate starts with a jump."""
-    wells = drive.forcing.bores
-    pairs = zip(drive.probes[len(drive.probes) - len(wells.wells) :], wells.is_held, strict=True)
+    pairs = zip(drive.gauges, drive.forcing.bores.is_held, strict=True)
     return [basis.pencil.correction(gauge) for gauge, is_held in pairs if is_held]
 
 
