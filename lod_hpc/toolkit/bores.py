@@ -48,7 +48,7 @@ class OpenWells:
             cross @ matrix @ cross.T, cross
         )
         self.resistances = (self._weights @ matrix * self._weights).sum(axis=1)
-        for index in np.flatnonzero(self.is_held & (self.resistances <= 0)):
+        for index in np.flatnonzero(self.is_held & (self.resistances <= 0)).tolist():
             raise InputError(
                 f"with its skin, {wells[index].name} is wider than its cells, so it cannot hold a "
                 "pressure in time. Use wider cells there, or give its rate."

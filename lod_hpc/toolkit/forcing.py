@@ -34,7 +34,7 @@ class Factor:
     """The product of some `pulses`, as a function of times. Its values must be finite."""
 
     def __init__(self, *pulses: Pulse) -> None:
-        self._pulses = [
+        self._pulses: list[Any] = [
             Formula(str(g), True) if isinstance(g, str | Real) else g
             for g in pulses
             if g not in (1, "1", _ONE)
@@ -164,7 +164,7 @@ class Forcing:
         """
         ranks, factors = self._space.ranks, [term.factor(times) for term in self.terms]
         signs = [_signs(term.loads, g) for term, g in zip(self.terms, factors, strict=True)]
-        extremes = np.max([[-np.inf, -np.inf], *signs], axis=0)  # of −u and of u
+        extremes = np.max([np.full(2, -np.inf), *signs], axis=0)  # of −u and of u
         held = np.array([term.loads.held for term in self.terms] or [self._nothing.held])
         rows = np.column_stack(factors or [0 * times])
         for time, row in (
@@ -211,7 +211,8 @@ class Forcing:
 def _signs(loads: Loads, factors: Floats) -> Floats:
     """∞ if this rank's loads are ever negative and else −∞, and the same for positive loads."""
     values = join([*loads.source.loads.values(), *loads.inflow.loads.values()])
-    products = np.outer(*([a.min(initial=0), a.max(initial=0)] for a in (values, factors)))
+    loaded, scaled = ([a.min(initial=0), a.max(initial=0)] for a in (values, factors))
+    products = np.outer(loaded, scaled)
     return np.where(
         np.array([-products.min(), products.max()]) > 1e-12 * abs(products).max(), np.inf, -np.inf
     )

@@ -230,7 +230,10 @@ class Simulation:
         if not wells.wells:
             return ()
         rates, pressures = wells.states(gauged, task.forcing.pulse(grid.nodes * (1 - 1e-12)))
-        rates[0], pressures[0] = 0, [self._pencil.products(g, drive.starts)[0] for g in drive.gauges]
+        rates[0], pressures[0] = (
+            0,
+            [self._pencil.products(g, drive.starts)[0] for g in drive.gauges],
+        )
         places = [(well.x, well.y) for well in wells.wells]
         columns = places, rates.T, pressures.T, errors.tolist(), task.settling_times.tolist()
         return tuple(map(WellHistory, *columns))
