@@ -29,10 +29,10 @@ def work(job: Job) -> Report:
     job.ignore(*_UNUSED)
     texts, task = _task(job)
     release_warnings()
-    response = task.run(tolerance)
-    job.save(response.space)
     by_default = not (flags.json or flags.reference)
     estimates = (flags.estimate or by_default or tolerance) and not flags.no_estimate
+    response = task.run(tolerance, checks_each=bool(estimates))
+    job.save(response.space)
     probe_values = response.probe_values.reshape(*response.counts, len(response.probes))
     steps, results = np.reshape(response.steps, response.counts), []
     for key in np.ndindex(response.counts):

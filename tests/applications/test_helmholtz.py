@@ -50,6 +50,16 @@ def test_point_sources_radiate_like_hankels_function_and_are_reciprocal():
     assert errors.max() < 2e-2 and response.estimated_errors == pytest.approx(errors, rel=0.3)
 
 
+def test_one_bad_source_among_many_is_found_and_improved():
+    """On the absorbing side its error is 5%, which the sum of all sources dilutes to 1%."""
+    points = np.random.default_rng(1).uniform(0.2, 0.8, (40, 2))
+    points[3] = (1, 0.3)
+    response = helmholtz(open_space("A1", 128), frequency=30, absorbing="all", point_sources=points)
+    assert np.flatnonzero(response.steps).tolist() == [3]
+    field = response.field(source=3)
+    assert field.errors().energy < min(2e-2, 2 * field.estimate().error)
+
+
 def test_the_facet_functions_keep_the_order():
     """Without them the error would be near 10% for any degree."""
     a, data = 1 + 0.2 * noise(0), {"frequency": 6, "absorbing": "all", "tolerance": None}

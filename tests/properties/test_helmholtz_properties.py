@@ -116,7 +116,9 @@ def on_any_ranks():
     points = np.linspace((0.1, 0.9), (0.9, 0.2), 9)
     many = helmholtz(space.vary(method="fine"), frequency=4, point_sources=points, **data)
     closed = helmholtz(MultiscaleSpace(Box(1, fine=12), 1, None, 3), 1, frequency=3, probes=probes)
+    data = {"frequency": 4, "absorbing": "xmax", "probes": probes, "tolerance": 5e-2}
+    lone = helmholtz(space, point_sources=points, **data)
     flows = list(sweep.field(2, 1).boundary_flux.values())
     found = {"sweep": sweep.probe_values, "many": many.probe_values, "flows": flows}
-    found |= {"closed": closed.probe_values}
+    found |= {"closed": closed.probe_values, "lone": lone.probe_values}
     return {name: [np.real(values), np.imag(values)] for name, values in found.items()}

@@ -102,20 +102,22 @@ class Task:
             self._medium = Medium(self._space, density)
         self._is_given, self._top = sizing.is_given(space), float(self._frequencies.max()) ** 2
 
-    def run(self, tolerance: float | None) -> Response:
-        """Solve in the space, or in larger ones as far as they are needed and allowed."""
+    def run(self, tolerance: float | None, checks_each: bool = False) -> Response:
+        """Solve in the space, or in larger ones as far as they are needed and allowed.
+
+        Many point sources are checked together, unless there is a tolerance or `checks_each`.
+        """
         sizing.check_tolerance(tolerance)
         self._check_fine_grid()
         is_open = self._space.plan.open >= {"degree", "oversampling", "method"}
         goal = _FROM_BELOW * (tolerance or (_DEFAULT_TOLERANCE if is_open else math.inf))
         most = _MOST_SPACES if tolerance or not self._is_given else 1
+        doubted = 0.0 if tolerance or checks_each else _DEFAULT_TOLERANCE
 
         def run(space: MultiscaleSpace) -> tuple[HarmonicSystem, float]:
             # For many sources, a second layer costs less than iterating on each.
             can_grow = most > 1 and sizing.more_layers(space) == {"oversampling": 2}
-            system = self._solve(
-                space, goal, iterates_many=not can_grow or space.plan.dimension > 2
-            )
+            system = self._solve(space, goal, doubted, not can_grow or space.plan.dimension > 2)
             if not space.is_multiscale:
                 return system, math.inf
             limit = _LEAST_MARGIN * self._top
@@ -148,12 +150,16 @@ class Task:
         return int(space.ranks.max(needed.peak))
 
     def _solve(
-        self, space: MultiscaleSpace, goal: float = 1e-8, iterates_many: bool = True
+        self,
+        space: MultiscaleSpace,
+        goal: float = 1e-8,
+        doubted_from: float = 1e-8,
+        iterates_many: bool = True,
     ) -> HarmonicSystem:
         build_within_memory(space, lambda: self._footprint(space))
         with timed(space, "online"):
             system = HarmonicSystem(space, self._problem, self._medium.densities, self._frequencies)
-            system.solve(goal, iterates_many)
+            system.solve(goal, doubted_from, iterates_many)
         return system
 
     def _footprint(self, space: MultiscaleSpace) -> Footprint:

@@ -91,6 +91,22 @@ class Columns:
             total[np.ix_(rows, columns)] += ours.T @ theirs
         return self.grid.ranks.sum(total)
 
+    def paired(self, other: "Columns") -> Floats:
+        """The diagonal of `dot`. Collective."""
+        total = np.zeros(self.count)
+        for element in sorted(self.parts.keys() & other.parts.keys()):
+            (rows, ours), (columns, theirs) = self.parts[element], other.parts[element]
+            both, left, right = np.intersect1d(rows, columns, return_indices=True)
+            total[both] += np.einsum("ij,ij->j", ours[:, left], theirs[:, right])
+        return self.grid.ranks.sum(total)
+
+    def sums(self, by_element: Floats) -> Floats:
+        """For each column, the sum of a value over the elements where it lives. Collective."""
+        total = np.zeros(self.count)
+        for element, (columns, _) in self.parts.items():
+            total[columns] += by_element[element]
+        return self.grid.ranks.sum(total)
+
 
 def by_parts(linear: Callable[[Floats], Floats], values: Complexes) -> Complexes:
     """Apply a real linear map to the real and the imaginary parts of the columns."""

@@ -37,6 +37,7 @@ class Factors(ABC):
 
     def __init__(self, triangles: Sequence[csr_array], partition: Partition) -> None:
         self._partition, self._ranks, self._mass = partition, partition.ranks, triangles[1]
+        self._stiffness = triangles[0]
         self._is_damped = bool(self._ranks.max(triangles[2].count_nonzero()))
         self.frequencies: Floats = np.empty(0)
 
@@ -61,6 +62,13 @@ class Factors(ABC):
             )
             loads /= np.sqrt(squares)
         return self.frequencies**2 + np.copysign(squares**-0.5, overlaps)
+
+    def squares(self, vectors: Complexes, frequency: float) -> Floats:
+        """x̄ᵀ(K + ω²M)x for each column x."""
+        upper = self._stiffness + frequency**2 * self._mass
+        images = 2 * by_parts(upper.__matmul__, self._ranks.concatenate(vectors))
+        images -= self._diagonal(upper)[:, None] * vectors
+        return self._ranks.sum((vectors.conj() * images).real.sum(axis=0)).clip(0)
 
     def _times_mass(self, vectors: Floats) -> Floats:
         upper, span = self._mass, self._partition.span

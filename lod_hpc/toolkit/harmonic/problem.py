@@ -26,6 +26,7 @@ class HarmonicProblem:
         sides: the facets of each absorbing side.
         loads: a column for each source, and a last one for the wells and the boundary data.
         dirichlet: the Dirichlet data, or None if it is zero.
+        lone_points: the point sources' columns, unless wells or boundary data act with them.
     """
 
     def __init__(
@@ -59,6 +60,9 @@ class HarmonicProblem:
         parts = {e: (len(read) + columns, hats) for e, (columns, hats) in points.parts.items()}
         self.loads = Columns.of(domain.grid, [*read, *[{}] * points.count, self._shared_loads()])
         self.loads += Columns(domain.grid, self.count, parts)
+        is_shared = any(self.count in columns for columns, _ in self.loads.parts.values())
+        is_shared = domain.ranks.max(is_shared) or self.dirichlet is not None
+        self.lone_points = np.arange(self.count if is_shared else len(read), self.count)
 
     def points(self, given: ArrayLike) -> Floats:
         """One point or several as [point, axis], which must lie in the domain."""

@@ -27,8 +27,8 @@ Key = tuple[int, int]  # the indices of a frequency and a source
 _CHUNK = 32  # columns that are tested at once
 _BATCH_NODES = 4e6  # over all columns of a local array
 _WORKING_ARRAYS = 7
-_SPREAD = 1.4  # by which single sources may be worse than their combination
-_FEW = 8  # sources up to which each is checked, and not a random combination of them
+_SPREAD = 1.4  # by which single sources are commonly worse than their sum
+_FEW = 8  # point sources up to which each is checked, and not their sum
 
 
 class HarmonicSystem:
@@ -70,25 +70,26 @@ class HarmonicSystem:
         self.outcomes: dict[Key, Outcome] = {}
         self.worst, self.resonances = 0.0, np.empty(0)
 
-    def solve(self, goal: float, iterates_many: bool = True) -> None:
+    def solve(self, goal: float, doubted_from: float, iterates_many: bool = True) -> None:
         """Find all solutions, and iterate on the fine mesh where an estimate is above `goal`.
 
-        Of many sources, a random combination is checked first. Only if that fails, and with
-        `iterates_many`, is each of them checked and improved.
+        Many point sources are first checked together, and singly only where their error may reach
+        `doubted_from`. If most miss the goal, all are improved, or without `iterates_many` none.
         """
-        count = self.problem.count
+        points = self.problem.lone_points
         for indices in self._rounds(range(len(self.frequencies))):
             for place, index in enumerate(indices):
                 self._coefficients[index] = self._galerkin(place)
             if not self.problem.sides:
                 self.resonances = np.append(self.resonances, self._factors.nearest_eigenvalues())
-            doubtful = indices
-            if count > _FEW:
-                errors = self._check_combinations(indices)
-                fails = (errors > goal) & iterates_many
-                doubtful = np.compress(fails, indices).tolist()
-                self.worst = max([self.worst, *errors[~fails]])
-            self._check(indices, [(i, source) for i in doubtful for source in range(count)], goal)
+            is_due = np.ones((len(indices), self.problem.count), bool)
+            if len(points) > _FEW:
+                for due, (usual, bounds) in zip(is_due, self._sampled(indices), strict=True):
+                    if usual <= goal or not iterates_many:
+                        due[points] = (bounds >= doubted_from) & (usual <= goal)
+                        self.worst = max(self.worst, 0.0 if due.all() else usual)
+            keys = [(indices[place], source) for place, source in np.argwhere(is_due).tolist()]
+            self._check(indices, keys, goal)
 
     @property
     def limited_by(self) -> str:
@@ -98,10 +99,12 @@ class HarmonicSystem:
 
     def estimate_all(self) -> None:
         """Complete the `outcomes`, for which the matrices are factorised again."""
-        lacking = [i for i in range(len(self.frequencies)) if (i, 0) not in self.outcomes]
-        for indices in self._rounds(lacking):
-            keys = [(i, source) for i in indices for source in range(self.problem.count)]
-            self._check(indices, keys, np.inf)
+        every = np.ndindex(len(self.frequencies), self.problem.count)
+        lacking = [
+            (index, source) for index, source in every if (index, source) not in self.outcomes
+        ]
+        for indices in self._rounds(sorted({index for index, _ in lacking})):
+            self._check(indices, [key for key in lacking if key[0] in indices], np.inf)
 
     def parts(self, key: Key) -> tuple[FineFunction, FineFunction]:
         """The real and the imaginary part of one solution."""
@@ -212,17 +215,29 @@ class HarmonicSystem:
             if self._improved:
                 check_more(16.0 * local.size * (_WORKING_ARRAYS + 2 * DIRECTIONS), self._grid.ranks)
 
-    def _check_combinations(self, indices: Sequence[int]) -> Floats:
-        """At each frequency, a bound on the errors from that of a sum of sources of like sizes."""
-        signs, errors = np.random.default_rng(0).choice([-1.0, 1.0], len(self._mixing)), []
+    def _sampled(self, indices: Sequence[int]) -> Iterator[tuple[float, Floats]]:
+        """At each frequency, the usual error of the point sources, and about a bound for each.
+
+        Both come from one sum of the solutions, scaled to the norm 1. A source is worse than usual
+        by an error near it, such as on an absorbing side, and the sum's error then stands out
+        there. Sources in one element share a sign, so that such errors do not cancel.
+        """
+        points, loads, known = self.problem.lone_points, self.problem.loads, self._known
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], self._grid.mesh.size)
+        signs, local = np.where(loads.sums(signs) < 0, -1.0, 1.0), abs(loads.paired(known))
         for batch in self._batches(indices):
-            squares = [(abs(self._coefficients[index]) ** 2).sum(axis=0) for index in batch]
-            sizes = np.sqrt(self._grid.ranks.sum(squares)).T
-            weights = signs[:, None] / np.where(sizes > 0, sizes, np.inf)
-            errors += [
-                _SPREAD * one.worst for one in self._iterated(indices, batch, weights, np.inf)[1]
-            ]
-        return np.array(errors)
+            weights, totals = np.zeros((loads.count, len(batch))), []
+            for index, column in zip(batch, weights.T, strict=True):
+                vectors = self._coefficients[index]
+                squares = partial(self._factors.squares, frequency=self.frequencies[index])
+                sizes = np.sqrt(squares(vectors) + local)
+                column[points] = (signs / np.where(sizes > 0, sizes, np.inf))[points]
+                totals.append(squares(vectors @ column[:, None])[0] + local @ column**2)
+            outcomes = self._iterated(indices, batch, weights, np.inf)[1]
+            for (estimate, worst, _), total in zip(outcomes, totals, strict=True):
+                errors = total * estimate.by_element**2
+                excess = known.sums(errors - np.median(errors))[points]
+                yield _SPREAD * worst, np.sqrt(estimate.error**2 + excess.clip(0))
 
     def _iterated(
         self, factorised: Sequence[int], indices: Sequence[int], weights: Floats, goal: float
