@@ -4,7 +4,7 @@ usage: helmholtz.py [errors] [sources] [sweep] [cube] [--solvers superlu,mumps] 
 
 The last three parts need the machine alone. They compare with benchmark/helmholtz_direct.py, run by
 the Python at PATH, which for `mumps` must have python-mumps. Neither time includes starting Python.
-The direct solver does one frequency of the sweep, and its time is multiplied by their number.
+The direct solver does only the highest frequency of the sweep, whose time counts for each.
 """
 
 import argparse
@@ -30,7 +30,7 @@ def errors(table: Table) -> None:
     noise /= noise.std()
     cases = {
         "A1": ("A1", 60, "all"),
-        "A1, closed": ("A1", 21, ()),
+        "A1, closed": ("A1", 20, ()),
         "A2": ("A2", 30, "all"),
         "log-normal": (np.exp(noise), 30, "all"),
         "pockets of 1e-2": (np.where(noise > 1, 1e-2, 1.0), 12, "all"),
@@ -39,15 +39,15 @@ def errors(table: Table) -> None:
     for name, (coefficient, frequency, absorbing) in cases.items():
         space = MultiscaleSpace(Box(fine=256), coefficient, dirichlet_sides=[], build=False)
         found = lod_hpc.helmholtz(
-            space, frequency=frequency, absorbing=absorbing, wells={(0.31, 0.42): 1}
+            space, frequency=frequency, absorbing=absorbing, point_sources=(0.31, 0.42)
         )
         table.add(
             problem=name,
             frequency=frequency,
             unknowns=found.unknowns,
-            steps=int(found.steps),
-            error=float(found.errors().energy),
-            estimate=float(found.estimated_errors),
+            steps=int(found.steps[0]),
+            error=float(found.errors().energy[0]),
+            estimate=float(found.estimated_errors[0]),
         )
 
 
@@ -61,13 +61,15 @@ def speed(
     lod_hpc.helmholtz(
         MultiscaleSpace(Box(2, fine=[8] * a.ndim), 1), 1, frequency=1, absorbing="all"
     )
-    start = time.perf_counter()
-    space = MultiscaleSpace(Box(), a, dirichlet_sides=[], build=False)
-    found = lod_hpc.helmholtz(space, frequency=frequencies, **data)
-    seconds, values = time.perf_counter() - start, found.probe_values[-1]
-    row = {"unknowns": found.unknowns, "most_steps": found.steps.max(), "seconds": seconds}
-    row["offline"] = found.space.seconds["offline"]
-    del space, found
+    runs = []
+    for estimate in (None, False)[: 1 + (len(frequencies) > 1)]:
+        start = time.perf_counter()
+        space = MultiscaleSpace(Box(), a, dirichlet_sides=[], build=False)
+        found = lod_hpc.helmholtz(space, frequency=frequencies, estimate=estimate, **data)
+        row = {"estimate": estimate is None, "seconds": time.perf_counter() - start}
+        row |= {"unknowns": found.unknowns, "improved": np.count_nonzero(found.steps)}
+        runs.append((row | {"offline": found.space.seconds["offline"]}, found.probe_values[-1]))
+        del space, found
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder) / "case.npz"
         np.savez(
@@ -77,8 +79,10 @@ def speed(
             report = json.loads(subprocess.check_output([flags.python, DIRECT, case, solver]))
             exact = np.dot([1, 1j], np.swapaxes(report.pop("values"), 0, 1))
             direct = report["assembly"] + len(frequencies) * (report["factors"] + report["solves"])
-            error = np.linalg.norm(values - exact) / np.linalg.norm(exact)
-            table.add(**row, solver=solver, **report, ratio=seconds / direct, probe_error=error)
+            for row, values in runs:
+                error = np.linalg.norm(values - exact) / np.linalg.norm(exact)
+                ratio = row["seconds"] / direct
+                table.add(**row, solver=solver, **report, ratio=ratio, probe_error=error)
 
 
 def main() -> None:
@@ -91,7 +95,7 @@ def main() -> None:
     cases = {
         "sources": (square, np.array([60.0]), 100),
         "sweep": (square, np.linspace(0.6, 30, 50), 1),
-        "cube": (np.random.default_rng(0).uniform(1, 4, (64,) * 3), np.array([15.0]), 100),
+        "cube": (np.random.default_rng(0).uniform(1, 4, (64,) * 3), np.array([15.0]), 10),
     }
     for name in flags.parts:
         table = Table(f"helmholtz_{name}")

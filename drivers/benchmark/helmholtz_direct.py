@@ -59,13 +59,17 @@ def main(path: str, solver: str) -> None:
 
         context = mumps.Context()
         context.set_matrix(whole, symmetric=True)
-        context.factor(ordering="amd" if case["coefficient"].ndim == 2 else "metis")
-        solve = context.solve
+        context.factor(ordering="amf" if case["coefficient"].ndim == 2 else "metis")
+        solve = context.solve  # which gains from sparse loads
     else:
         options = {"SymmetricMode": True}
-        solve = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.001, options=options).solve
+        factors = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.001, options=options)
+
+        def solve(loads: csc_array) -> np.ndarray:
+            return factors.solve(loads.toarray(order="F"))
+
     factorised = time.time()
-    batches = (sources[:, k : k + 50].toarray(order="F") for k in range(0, sources.shape[1], 50))
+    batches = (sources[:, k : k + 50] for k in range(0, sources.shape[1], 50))
     values = np.hstack([probes.T @ solve(batch) for batch in batches]).T
     seconds = np.diff([start, assembled, factorised, time.time()]).tolist()
     report = dict(zip(("assembly", "factors", "solves"), seconds, strict=True))

@@ -31,7 +31,7 @@ def work(job: Job) -> Report:
     release_warnings()
     by_default = not (flags.json or flags.reference)
     estimates = (flags.estimate or by_default or tolerance) and not flags.no_estimate
-    response = task.run(tolerance, checks_each=bool(estimates))
+    response = task.run(tolerance, False if flags.no_estimate else bool(estimates) or None)
     job.save(response.space)
     probe_values = response.probe_values.reshape(*response.counts, len(response.probes))
     steps, results = np.reshape(response.steps, response.counts), []

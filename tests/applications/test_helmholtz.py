@@ -60,6 +60,12 @@ def test_one_bad_source_among_many_is_found_and_improved():
     assert field.errors().energy < min(2e-2, 2 * field.estimate().error)
 
 
+def test_a_sweep_without_estimates_is_checked_wherever_the_space_does_not_suffice():
+    data = {"frequency": [9, 10, 8], "absorbing": "all", "point_sources": (1, 0.3)}
+    response = helmholtz(open_space("A1"), estimate=False, **data)
+    assert response.steps.all() and response.errors().energy.max() < 2e-2
+
+
 def test_the_facet_functions_keep_the_order():
     """Without them the error would be near 10% for any degree."""
     a, data = 1 + 0.2 * noise(0), {"frequency": 6, "absorbing": "all", "tolerance": None}

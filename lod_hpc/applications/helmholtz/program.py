@@ -25,7 +25,7 @@ from lod_hpc.toolkit import (
     build_within_memory,
     matrix_size,
 )
-from lod_hpc.toolkit.harmonic import HarmonicProblem, HarmonicSystem, harmonic_footprint
+from lod_hpc.toolkit.harmonic import Checks, HarmonicProblem, HarmonicSystem, harmonic_footprint
 
 _DEFAULT_TOLERANCE, _FROM_BELOW = 2e-2, 0.7  # the estimate may be that much of the error
 _PLANNED_ERROR = {1: 2e-3, 2: 6e-3, 3: 6e-2}  # by dimension. In 3D, iterating is cheaper.
@@ -50,6 +50,7 @@ def helmholtz(
     ambient: BoundaryData = None,
     wells: Wells | None = None,
     tolerance: float | None = None,
+    estimate: bool | None = None,
 ) -> Response:
     """Solve −div(A∇u) + cu − ω²ρu = f for each frequency and each source. Collective.
 
@@ -66,6 +67,9 @@ def helmholtz(
         probes: points at which all solutions are evaluated.
         tolerance: the relative error in the norm of a + ω² mass. It is 2e-2 by default if the
             degree, the oversampling and the method are all open.
+        estimate: with True or a `tolerance`, the error of each solution is checked. By default,
+            many point sources are checked together, and singly only where they stand out. With
+            False, moreover, only the highest frequency is checked if the space suffices for it.
     """
     conditions = {"dirichlet": dirichlet, "neumann": neumann, "ambient": ambient, "wells": wells}
     is_list, has_points = (
@@ -75,7 +79,7 @@ def helmholtz(
     sources: Any = source if is_list else [0.0] * (not has_points) if source is None else [source]
     has_axes = np.ndim(np.array(frequency, object)) > 0, is_list or has_points
     data = (frequency, absorbing, density, point_sources, probes, conditions)
-    return Task(space, sources, *data, has_axes).run(tolerance)
+    return Task(space, sources, *data, has_axes).run(tolerance, estimate)
 
 
 class Task:
@@ -102,22 +106,24 @@ class Task:
             self._medium = Medium(self._space, density)
         self._is_given, self._top = sizing.is_given(space), float(self._frequencies.max()) ** 2
 
-    def run(self, tolerance: float | None, checks_each: bool = False) -> Response:
+    def run(self, tolerance: float | None, estimate: bool | None = None) -> Response:
         """Solve in the space, or in larger ones as far as they are needed and allowed.
 
-        Many point sources are checked together, unless there is a tolerance or `checks_each`.
+        `tolerance` and `estimate` are those of `helmholtz`.
         """
         sizing.check_tolerance(tolerance)
         self._check_fine_grid()
         is_open = self._space.plan.open >= {"degree", "oversampling", "method"}
         goal = _FROM_BELOW * (tolerance or (_DEFAULT_TOLERANCE if is_open else math.inf))
         most = _MOST_SPACES if tolerance or not self._is_given else 1
-        doubted = 0.0 if tolerance or checks_each else _DEFAULT_TOLERANCE
+        doubted = 0.0 if tolerance or estimate else _DEFAULT_TOLERANCE
+        lowest = 0.0 if tolerance or estimate is None or estimate else self._frequencies.max()
 
         def run(space: MultiscaleSpace) -> tuple[HarmonicSystem, float]:
             # For many sources, a second layer costs less than iterating on each.
             can_grow = most > 1 and sizing.more_layers(space) == {"oversampling": 2}
-            system = self._solve(space, goal, doubted, not can_grow or space.plan.dimension > 2)
+            iterates_many = not can_grow or space.plan.dimension > 2
+            system = self._solve(space, Checks(goal, doubted, iterates_many, lowest))
             if not space.is_multiscale:
                 return system, math.inf
             limit = _LEAST_MARGIN * self._top
@@ -149,17 +155,11 @@ class Task:
             needed += self._footprint(space.vary(method="fine", build=False))
         return int(space.ranks.max(needed.peak))
 
-    def _solve(
-        self,
-        space: MultiscaleSpace,
-        goal: float = 1e-8,
-        doubted_from: float = 1e-8,
-        iterates_many: bool = True,
-    ) -> HarmonicSystem:
+    def _solve(self, space: MultiscaleSpace, checks: Checks | None = None) -> HarmonicSystem:
         build_within_memory(space, lambda: self._footprint(space))
         with timed(space, "online"):
             system = HarmonicSystem(space, self._problem, self._medium.densities, self._frequencies)
-            system.solve(goal, doubted_from, iterates_many)
+            system.solve(checks or Checks())
         return system
 
     def _footprint(self, space: MultiscaleSpace) -> Footprint:

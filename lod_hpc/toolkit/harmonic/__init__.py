@@ -2,6 +2,6 @@
 
 from lod_hpc.fine.answer import Estimate
 from lod_hpc.toolkit.harmonic.problem import HarmonicProblem
-from lod_hpc.toolkit.harmonic.system import HarmonicSystem, harmonic_footprint
+from lod_hpc.toolkit.harmonic.system import Checks, HarmonicSystem, harmonic_footprint
 
-__all__ = ["Estimate", "HarmonicProblem", "HarmonicSystem", "harmonic_footprint"]
+__all__ = ["Checks", "Estimate", "HarmonicProblem", "HarmonicSystem", "harmonic_footprint"]

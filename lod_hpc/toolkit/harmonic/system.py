@@ -6,6 +6,7 @@ response near a source that the basis cannot hold. So x solves PᵀZP x = Pᵀ(f
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
@@ -29,6 +30,22 @@ _BATCH_NODES = 4e6  # over all columns of a local array
 _WORKING_ARRAYS = 7
 _SPREAD = 1.4  # by which single sources are commonly worse than their sum
 _FEW = 8  # point sources up to which each is checked, and not their sum
+
+
+class Checks(NamedTuple):
+    """Which solutions get an estimate, and how far they are improved.
+
+    Attributes:
+        goal: the estimate above which a solution is improved.
+        doubted_from: of many point sources, those whose error may reach this are checked singly.
+        iterates_many: whether they are improved even if most of them miss the goal.
+        lowest: frequencies below it are checked only if another solution has needed improving.
+    """
+
+    goal: float = 1e-8
+    doubted_from: float = 1e-8
+    iterates_many: bool = True
+    lowest: float = 0.0
 
 
 class HarmonicSystem:
@@ -70,26 +87,18 @@ class HarmonicSystem:
         self.outcomes: dict[Key, Outcome] = {}
         self.worst, self.resonances = 0.0, np.empty(0)
 
-    def solve(self, goal: float, doubted_from: float, iterates_many: bool = True) -> None:
-        """Find all solutions, and iterate on the fine mesh where an estimate is above `goal`.
-
-        Many point sources are first checked together, and singly only where their error may reach
-        `doubted_from`. If most miss the goal, all are improved, or without `iterates_many` none.
-        """
-        points = self.problem.lone_points
+    def solve(self, checks: Checks) -> None:
+        """Find all solutions, and iterate on the fine mesh where an estimate misses the goal."""
+        is_due = self.frequencies >= checks.lowest
         for indices in self._rounds(range(len(self.frequencies))):
             for place, index in enumerate(indices):
                 self._coefficients[index] = self._galerkin(place)
             if not self.problem.sides:
                 self.resonances = np.append(self.resonances, self._factors.nearest_eigenvalues())
-            is_due = np.ones((len(indices), self.problem.count), bool)
-            if len(points) > _FEW:
-                for due, (usual, bounds) in zip(is_due, self._sampled(indices), strict=True):
-                    if usual <= goal or not iterates_many:
-                        due[points] = (bounds >= doubted_from) & (usual <= goal)
-                        self.worst = max(self.worst, 0.0 if due.all() else usual)
-            keys = [(indices[place], source) for place, source in np.argwhere(is_due).tolist()]
-            self._check(indices, keys, goal)
+            self._control(indices, [i for i in indices if is_due[i]], checks)
+        if self._improved:  # the space alone is not enough, so it may not be for the others
+            for indices in self._rounds(np.flatnonzero(~is_due).tolist()):
+                self._control(indices, indices, checks)
 
     @property
     def limited_by(self) -> str:
@@ -203,6 +212,17 @@ class HarmonicSystem:
         local.real += self._known.combined(weights)
         return local
 
+    def _control(self, factorised: Sequence[int], indices: Sequence[int], checks: Checks) -> None:
+        """Check the solutions at these frequencies. Many point sources are first taken together."""
+        points, goal = self.problem.lone_points, checks.goal
+        is_due = np.ones((len(indices), self.problem.count), bool)
+        sums = self._sampled(factorised, indices) if len(points) > _FEW else ()
+        for due, (usual, bounds) in zip(is_due, sums, strict=False):
+            if usual <= goal or not checks.iterates_many:
+                due[points] = (bounds >= checks.doubted_from) & (usual <= goal)
+                self.worst = max(self.worst, 0.0 if due.all() else usual)
+        self._check(factorised, [(indices[i], j) for i, j in np.argwhere(is_due).tolist()], goal)
+
     def _check(self, factorised: Sequence[int], keys: Sequence[Key], goal: float) -> None:
         """Estimate these solutions' errors, and improve those that miss the goal."""
         for batch in self._batches(keys):
@@ -215,7 +235,9 @@ class HarmonicSystem:
             if self._improved:
                 check_more(16.0 * local.size * (_WORKING_ARRAYS + 2 * DIRECTIONS), self._grid.ranks)
 
-    def _sampled(self, indices: Sequence[int]) -> Iterator[tuple[float, Floats]]:
+    def _sampled(
+        self, factorised: Sequence[int], indices: Sequence[int]
+    ) -> Iterator[tuple[float, Floats]]:
         """At each frequency, the usual error of the point sources, and about a bound for each.
 
         Both come from one sum of the solutions, scaled to the norm 1. A source is worse than usual
@@ -233,7 +255,7 @@ class HarmonicSystem:
                 sizes = np.sqrt(squares(vectors) + local)
                 column[points] = (signs / np.where(sizes > 0, sizes, np.inf))[points]
                 totals.append(squares(vectors @ column[:, None])[0] + local @ column**2)
-            outcomes = self._iterated(indices, batch, weights, np.inf)[1]
+            outcomes = self._iterated(factorised, batch, weights, np.inf)[1]
             for (estimate, worst, _), total in zip(outcomes, totals, strict=True):
                 errors = total * estimate.by_element**2
                 excess = known.sums(errors - np.median(errors))[points]
