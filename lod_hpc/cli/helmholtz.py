@@ -1,9 +1,9 @@
 """`lod-hpc helmholtz`."""
 
+import cmath
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 import lod_hpc
 from lod_hpc.cli import values
@@ -25,6 +25,8 @@ _MOST_FREQUENCIES, _MOST_PROBE_LINES = 100_000, 20
 
 def work(job: Job) -> Report:
     """Solve for each frequency and each source, and write the outputs."""
+    import numpy as np  # late, so that a missing stack is reported and not a traceback
+
     flags, tolerance = job.flags, job.request.tolerance
     job.ignore(*_UNUSED)
     texts, task = _task(job)
@@ -97,7 +99,8 @@ def _frequencies(texts: list[str]) -> list[float]:
         if not is_valid or min(ends) <= 0:
             form += f" with a count from 2 to {_MOST_FREQUENCIES:,}"
             raise InputError(f"--frequency cannot use '{text}'. Give {form}.")
-        found += np.linspace(ends[0], ends[-1], count or 1).tolist()
+        gaps = (count or 1) - 1
+        found += [ends[0] + (ends[-1] - ends[0]) * i / gaps for i in range(gaps)] + ends[-1:]
     return found
 
 
@@ -114,7 +117,7 @@ def _results(field: "lod_hpc.Phasor", estimates: bool, reference: bool) -> Repor
 
 def _pair(value: complex) -> list[float] | None:
     """JSON has no complex numbers, and no NaN for a place that zeros of A leave out."""
-    return None if np.isnan(value) else [float(value.real), float(value.imag)]
+    return None if cmath.isnan(value) else [float(value.real), float(value.imag)]
 
 
 def lines(report: Report) -> Iterator[Line]:
@@ -139,10 +142,8 @@ def lines(report: Report) -> Iterator[Line]:
             if pair is None:
                 yield "probe", f"no value at ({place}), which zeros cut off"
             else:
-                size, phase = (
-                    supported(np.hypot(*pair), digits, 6),
-                    np.degrees(np.arctan2(*pair[::-1])),
-                )
+                amplitude, angle = cmath.polar(complex(*pair))
+                size, phase = supported(amplitude, digits, 6), math.degrees(angle)
                 yield "probe", f"amplitude {size}, phase {phase:.1f}° at ({place})"
         yield from _accuracy(report, " in the norm of a + ω² mass")
 

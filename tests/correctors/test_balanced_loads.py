@@ -14,7 +14,7 @@ from lod_hpc.support.profile import Profile
 def unbalanced(space):
     """The same space with the plain loads of revision 1."""
     plan = replace(space.plan, asked=replace(space.plan.asked, revision=1))
-    return MultiscaleSpace._of(discretise(plan, Profile()))
+    return MultiscaleSpace._of(discretise(plan, Profile()), space._taped)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def installed(tmp_path_factory):
     # By way of the source distribution, so that a file missing from either is noticed.
     subprocess.run([*python, "build", "--no-isolation", source], check=True)
     (wheel,) = source.glob("dist/*.whl")
-    venv.create(environment)
+    venv.create(environment, symlinks=True)  # a copy of conda's Python would not find PETSc
     pip = [*python, "pip", "--python", environment / "bin/python"]
     subprocess.run([*pip, "install", "--no-deps", "--no-index", wheel], check=True)
     return environment

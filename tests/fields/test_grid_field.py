@@ -54,7 +54,8 @@ def test_a_window_is_a_copy():
 
 def test_an_axis_of_one_cell_goes_with_its_components():
     values = numbered(4, 1, 5, 3, 3)
-    field = GridField.from_array(values, "A")
+    with pytest.warns(LodWarning, match="off-diagonal coupling"):
+        field = GridField.from_array(values, "A")
     assert (field.shape, field.axes, field.value_shape) == ((5, 4), (0, 2), (2, 2))
     assert_array_equal(field.read(), values[:, 0, :, ::2, ::2])
 
