@@ -25,9 +25,11 @@ def share_at_contacts(function: FineFunction, axis: int) -> float:
     with domain.ranks.together():
         values = {element: function.on(element) for element in domain.owned}
     nodal, energies = bricks.from_nodes(values), np.zeros(2)
+    del marks, values
     voxels.values[bricks.ghosts] = 0  # each cell counts on its own rank
     for stride, links in zip(bricks.strides, voxels.edges(), strict=True):
-        each = links[:-stride] * (nodal[stride:] - nodal[:-stride]) ** 2
+        each = links[:-stride]
+        each *= (nodal[stride:] - nodal[:-stride]) ** 2
         energies += each[is_contact[stride:] | is_contact[:-stride]].sum(), each.sum()
     return float(np.divide(*domain.ranks.sum(energies)))
 

@@ -1,4 +1,4 @@
-"""PETSc's Krylov solvers, stopped by the error in energy."""
+"""Krylov solvers, stopped by the error in energy."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from lod_hpc.algebra.petsc import LinearSolver, Options, Product, shell_matrix
+from lod_hpc.errors import SolverError
 from lod_hpc.parallel.ranks import Ranks
 from lod_hpc.support.arrays import Floats
 
@@ -19,6 +20,7 @@ _LARGEST_REDUCTION = 1e-12  # of one solve, before its residual must be computed
 _PATIENCE = 100  # steps in which the residual must halve
 _FLEXIBLE_CG = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural"}
 _RULES = {"ksp_type", "ksp_rtol", "ksp_atol", "ksp_norm_type"}
+_Test = Callable[[float, Floats], bool]  # of the residual's norm and the values so far
 
 
 class Correction(NamedTuple):
@@ -33,8 +35,9 @@ class Correction(NamedTuple):
 class Iteration:
     """Solves with `matrix`, by flexible CG with a `cycle`, or else as `LinearSolver` does.
 
-    In place of a matrix it takes the product with one. Then its work vectors exist only during a
-    solve. If the `options` say when to stop, or name a Krylov method, PETSc's own rule holds.
+    In place of a matrix it takes the product with one. Then it has as few work vectors as can be,
+    unless `options` ask for PETSc's solver. If they say when to stop, or name a Krylov method,
+    PETSc's own rule holds.
     """
 
     def __init__(
@@ -49,7 +52,7 @@ class Iteration:
         self.is_steered = bool(cycle) and not options.given.keys() & _RULES
         defaults = _FLEXIBLE_CG if cycle and "ksp_type" not in options.given else {}
         self._solver_of = partial(LinearSolver, options=options, defaults=defaults, cycle=cycle)
-        self._matrix = matrix
+        self._matrix, self._lean_cycle = matrix, None if options.given else cycle
         self._solver = self._solver_of(matrix) if isinstance(matrix, PETSc.Mat) else None
         self.is_direct = bool(self._solver and self._solver.is_direct)
 
@@ -96,16 +99,48 @@ class Iteration:
             norms.append(norm)
             return is_done(norms, values) or _has_stalled(norms)
 
-        sizes = len(load), int(self._ranks.sum(len(load)))
-        solver = self._solver or self._solver_of(
-            shell_matrix(self._matrix, sizes, self._ranks.public)
-        )
-        try:
-            values, steps = solver.iterate(load, test if self.is_steered else None)
-        finally:
-            if solver is not self._solver:
-                solver.destroy()
+        if self._lean_cycle and not self._solver:
+            values, steps = _flexible_cg(self._matrix, self._lean_cycle, load, test, self._ranks)
+        else:
+            values, steps = self._by_petsc(load, test if self.is_steered else None)
         return Correction(values, abs(self._ranks.sum(load @ values)), steps, _has_stalled(norms))
+
+    def _by_petsc(self, load: Floats, is_done: _Test | None) -> tuple[Floats, int]:
+        if self._solver:
+            return self._solver.iterate(load, is_done)
+        sizes = len(load), int(self._ranks.sum(len(load)))
+        solver = self._solver_of(shell_matrix(self._matrix, sizes, self._ranks.public))
+        try:
+            return solver.iterate(load, is_done)
+        finally:
+            solver.destroy()
+
+
+def _flexible_cg(
+    product: Product, cycle: Product, load: Floats, is_done: _Test, ranks: Ranks
+) -> tuple[Floats, int]:
+    """The steps of `_FLEXIBLE_CG` with five vectors. PETSc's nine would set a scan's memory."""
+    values, residual, steps = np.zeros(len(load)), load.copy(), 0
+    last, forces, energy = np.zeros(len(load)), np.zeros(len(load)), 1.0
+    while True:
+        direction = cycle(residual)
+        square, shared = ranks.sum([direction @ residual, direction @ forces])
+        if not math.isfinite(square):
+            raise SolverError("the iteration overflows in double precision. Lower the contrast.")
+        if is_done(math.sqrt(abs(square)), values):
+            return values, steps
+        last *= shared / energy
+        direction -= last
+        del last, forces
+        last, forces = direction, product(direction)
+        work, energy = ranks.sum([last @ residual, last @ forces])
+        if not (work and energy):  # by underflow; the caller's estimate judges what there is
+            return values, steps
+        last *= work / energy
+        forces *= work / energy
+        values += last
+        residual -= forces
+        energy, steps = work * (work / energy), steps + 1
 
 
 def _has_stalled(norms: list[float]) -> bool:

@@ -111,6 +111,7 @@ class TwoPoint:
             bricks.refresh(flows)  # so that both cells see the very same flow
             inflows -= flows
             inflows[stride:] += flows[:-stride]
+            del flows  # before the next axis needs as much again
         return self.network.own(inflows), float(bricks.ranks.sum(energy))
 
     def _links(self, axis: int) -> Floats:
@@ -207,4 +208,5 @@ class _Potential(Refinable):
             return tolerance**2 * max(self.energy - gain, 1e-6 * self.energy)
 
         found = self.iteration.solve(self._residual, allowed, most_steps)
-        return replace(self, values=self.values + found.values, steps=self.steps + found.steps)
+        values = np.add(found.values, self.values, out=found.values)
+        return replace(self, values=values, steps=self.steps + found.steps)
