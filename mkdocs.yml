@@ -38,6 +38,7 @@ nav:
       - eigenvalues.md
       - heat.md
       - waves.md
+      - helmholtz.md
       - forms.md
       - preconditioner.md
       - gradients.md
