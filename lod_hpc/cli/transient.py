@@ -27,7 +27,7 @@ def work(job: Job) -> Report:
     release_warnings()
     result = evolve(job.space, task)
     report: Report = {
-        "rhs": _source(job)[0],
+        "rhs": _source(job)[0] + ", confined to what conducts" * _is_confined(job),
         "pulse": flags.pulse,
         "end": task.end,
         "steps": result.steps,
@@ -95,7 +95,8 @@ def _task(job: Job) -> "Task":
     frames, mass = 1 if frames is None else frames, getattr(flags, "mass", None) or "auto"
     settings = Settings(steps, frames, probes, job.request.tolerance, mass, flags.scheme, True)
     pulse = 1.0 if flags.pulse is None else flags.pulse
-    forcing = Forcing(space, end, _source(job)[1], pulse, **job.request.conditions)
+    data = job.request.conditions
+    forcing = Forcing(space, end, _source(job)[1], pulse, confine=_is_confined(job), **data)
     starts = [fields.get(name, 0.0) for name in ("initial", "velocity") if name in flags]
     return Task(space, forcing, starts, fields.get("density", 1.0), settings)
 
@@ -109,6 +110,12 @@ def _source(job: Job) -> tuple[str, Any]:
     if not job.flags.rhs and (is_driven or request.fields.keys() - {"density"}):
         return "0", 0.0
     return request.sources(job.space.parameters["dimension"])[0]
+
+
+def _is_confined(job: Job) -> bool:
+    """As in `solve`, zeros of A confine the default source unasked."""
+    is_asked = job.flags.confine_rhs if job.flags.rhs else _source(job)[0] != "0"
+    return bool(is_asked and job.space.plan.domain.has_zeros)
 
 
 def lines(report: Report) -> Iterator[Line]:

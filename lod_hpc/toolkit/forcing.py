@@ -82,7 +82,8 @@ class Forcing:
     """The data up to the time `end`, as a sum of `terms` and a `rest` that is no such product.
 
     The `pulse` multiplies the source and the wells' rates. `sides` has the boundary data by kind,
-    as `space.solve` takes it, and any of it may depend on t. To make one is collective.
+    as `space.solve` takes it, and any of it may depend on t. With `confine`, the source is left
+    out where nothing conducts. To make one is collective.
 
     Attributes:
         bores: the wells that have one. Their given rates are among the terms.
@@ -99,11 +100,13 @@ class Forcing:
         source: SourceData = 0.0,
         pulse: Pulse = 1.0,
         wells: Wells | None = None,
+        confine: bool = False,
         **sides: BoundaryData,
     ) -> None:
         if not isinstance(end, int | float | np.number) or not 1e-100 < float(end) < 1e100:
             raise InputError(f"the end must be a positive time from 1e-100 to 1e100, not {end!r}.")
         self.end, self.pulse, self._space = float(end), Factor(pulse), space
+        self._confine = confine
         self._rest: list[tuple[str, Side, Any]] = []
         loadings: dict[tuple[str, bool], Loading] = defaultdict(Loading)
         names, is_pulsed = Loading(), not self.pulse.is_one
@@ -114,7 +117,7 @@ class Forcing:
                 self._rest.append((kind, side, data))
             elif not _is_zero(data):
                 for text, shape in parts.items():
-                    loadings[text, kind == "source" and is_pulsed].put(kind, side, shape)
+                    loadings[text, kind == "source" and is_pulsed].put(kind, side, shape, confine)
         points, bores = split_wells(wells)
         if points:
             loadings["1", is_pulsed].conditions["wells"] = points
@@ -154,7 +157,7 @@ class Forcing:
         loading = Loading()
         for kind, side, data in self._rest:
             now = data.at(time) if isinstance(data, Formula) else partial(data, t=time)
-            loading.put(kind, side, now)
+            loading.put(kind, side, now, self._confine)
         return loading
 
     def bounds(self, times: Floats) -> tuple[float, float]:

@@ -39,15 +39,19 @@ class Loads(NamedTuple):
 
 @dataclass
 class Loading:
-    """A `source`, and the further arguments of `space.solve` as `conditions`."""
+    """A `source`, and the further arguments of `space.solve` as `conditions`.
+
+    A source that `is_confined` is left out where nothing conducts.
+    """
 
     source: SourceData = 0.0
     conditions: dict[str, Any] = field(default_factory=dict)
+    is_confined: bool = False
 
-    def put(self, kind: str, side: Side, data: Any) -> None:
-        """Set the source, or the data of one side."""
+    def put(self, kind: str, side: Side, data: Any, confine: bool = False) -> None:
+        """Set the source, which it may `confine`, or the data of one side."""
         if kind == "source":
-            self.source = data
+            self.source, self.is_confined = data, confine
         else:
             self.conditions.setdefault(kind, {})[side] = data
 
@@ -55,7 +59,8 @@ class Loading:
         """Check and integrate the data. Collective."""
         domain, grid = space.plan.domain, space.plan.domain.grid
         conditions = Conditions(domain, **self.conditions)
-        source = as_source(self.source, domain.polynomials)
+        data = space.confined(self.source) if self.is_confined else self.source
+        source = as_source(data, domain.polynomials)
         check_source(domain, source, is_projected=False)
         inflow, ambient, lift = (grid.split(np.zeros(grid.offsets[-1])) for _ in range(3))
         held = [np.zeros(int(domain.terms.has_reaction))]

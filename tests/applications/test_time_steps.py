@@ -141,3 +141,12 @@ def test_petscs_own_step_control_is_replaced(string):
             solver_parameters={"ts_adapt_type": "basic"},
         )
     assert result.frames[0].at(0.5) == pytest.approx(1e-9 * DECAY, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "fine"])
+def test_a_frame_in_which_a_wave_passes_through_zero_is_measured_by_its_amplitude(method):
+    """The trapezoidal rule lags by ωT (ω dt)² / 12, which is 0.2% here and earns no warning."""
+    space = MultiscaleSpace(Box(fine=[256]), 1, method=method, build=False)
+    result = wave(space, initial="sin(pi*x)", end=2, frames=4, steps=100)
+    assert 1e-3 < result.estimated_time_error < 6e-3
+    assert np.all(np.array(result.errors())[:, 0] <= 2 * result.estimated_errors)

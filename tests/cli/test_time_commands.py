@@ -59,6 +59,16 @@ def test_the_history_of_each_well_is_in_the_table_and_the_report(command):
     assert "wave cannot take a Well" in command.refusal("wave", *words)
 
 
+@pytest.mark.parametrize("source", ["2*t", "2*t + 0*sin(x*t)"])
+def test_a_source_that_changes_can_be_confined_to_what_conducts(command, source):
+    np.save("half.npy", np.repeat([[1.0], [0.0]], 4, axis=0) * np.ones(8))
+    words = ["heat", "--coefficient", "half.npy", "--method", "fine", "--end", 1, "--steps", 10]
+    assert "--confine-rhs" in command.refusal(*words, "--rhs", "1")
+    report = command.json(*words, "--rhs", source, "--confine-rhs")
+    assert report["heat_balance"]["supplied"] == pytest.approx([0.5], rel=2e-2)
+    assert "confined" in command.json(*words)["rhs"]
+
+
 def test_a_dry_run_counts_the_frames(command):
     words = ["heat", "--fine", 128, "--end", 1, "--dry-run", "--frames"]
     few, many = (command.json(*words, count)["estimated_memory_bytes"] for count in (1, 1000))

@@ -100,6 +100,7 @@ class Evolution:
     mass: str
     space: MultiscaleSpace
     _norm_ratios: Floats
+    _amplitudes: Floats
     _on_fine_mesh: Callable[[], "Evolution"]
 
     def __repr__(self) -> str:
@@ -116,11 +117,18 @@ class Evolution:
     def errors(self) -> list[Errors]:
         """The relative errors of each frame against the reference.
 
-        On a Robin side with an ambient value G, the size of the reference is that of u − G.
+        On a Robin side with an ambient value G, the size of the reference is that of u − G. Where
+        a standing wave passes through zero, it is that of the wave's amplitude.
         """
-        found = map(FineFunction.errors, self.frames, self.reference().frames)
-        pairs = zip(found, self._norm_ratios.tolist(), strict=True)
-        return [Errors(ratio * energy, l2) for (energy, l2), ratio in pairs]
+        found = []
+        for index, exact in enumerate(self.reference().frames):
+            energy, l2 = self.frames[index].errors(exact)
+            if amplitude := float(self._amplitudes[index]):
+                share = exact.norms().energy / amplitude
+                found.append(Errors(share * energy, share * l2))
+            else:
+                found.append(Errors(float(self._norm_ratios[index]) * energy, l2))
+        return found
 
     @cached_property
     def _reference(self) -> "Evolution":

@@ -63,8 +63,9 @@ def heat(
         solver_parameters: PETSc options that start with `ts_`, which replace the scheme.
         progress: show the progress of the steps on stderr.
     """
-    sides = {"dirichlet": dirichlet, "neumann": neumann, "ambient": ambient}
-    forcing = Forcing(space, end, source, pulse, wells, **sides)
+    forcing = Forcing(
+        space, end, source, pulse, wells, dirichlet=dirichlet, neumann=neumann, ambient=ambient
+    )
     settings = Settings(steps, frames, probes, tolerance, mass, solver_parameters or {}, progress)
     return evolve(space, Task(space, forcing, [initial], density, settings))
 
@@ -93,8 +94,9 @@ def wave(
 
     Its `wells` are points with rates, and have no bore.
     """
-    sides = {"dirichlet": dirichlet, "neumann": neumann, "ambient": ambient}
-    forcing = Forcing(space, end, source, pulse, wells, **sides)
+    forcing = Forcing(
+        space, end, source, pulse, wells, dirichlet=dirichlet, neumann=neumann, ambient=ambient
+    )
     settings = Settings(steps, frames, probes, tolerance, "auto", solver_parameters or {}, progress)
     return evolve(space, Task(space, forcing, [initial, velocity], density, settings))
 

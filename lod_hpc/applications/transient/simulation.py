@@ -186,6 +186,7 @@ class Simulation:
             mass="lumped" if self._pencil.is_lumped else "consistent",
             space=self._space,
             _norm_ratios=((main.norms[:, 0] + 1e-290) / (main.sizes + 1e-290))[places],
+            _amplitudes=main.amplitudes[places],
             _on_fine_mesh=lambda: self._on_fine_mesh(grid, time_errors),
         )
         missing = math.inf

@@ -20,6 +20,7 @@ from lod_hpc.support.profile import Profile
 # A frame is measured against its own norm, but no less than this share of the largest so far...
 _SHARE_OF_EARLIER = {1: 1e-6, 2: 0.05}  # as heat decays to nothing, and a wave passes through zero
 _SHARE_OF_LATER = {1: 1e-6, 2: 1e-3}  # ... and this share of the largest of all
+_AT_REST = 0.05  # the share of its amplitude below which a wave is passing through zero
 
 
 class Outputs(NamedTuple):
@@ -86,6 +87,15 @@ class Trajectory:
         return np.sqrt(np.clip(squares - excess, 1e-14 * squares, squares))
 
     @cached_property
+    def amplitudes(self) -> Floats:
+        """Where a standing wave passes through zero, the norm that it swings to, and else 0.
+
+        Such a frame has no size of its own, so the slightest shift of phase would spoil it.
+        """
+        whole = np.minimum(np.hypot(self.sizes, self.norms[:, 2]), self.sizes.max())
+        return whole * (self.sizes < _AT_REST * whole)
+
+    @cached_property
     def scales(self) -> Floats:
         """What errors in energy and in the mass are relative to, [time, norm].
 
@@ -95,6 +105,7 @@ class Trajectory:
         energy, (_, whole, speed) = self.sizes, self.norms.T
         moved = [system.norms(y - system.start[0])[1] for y in self.states[:, 0]]
         sizes = np.column_stack([energy, np.minimum(whole, moved + energy / root)])
+        sizes = np.maximum(sizes, np.outer(self.amplitudes, [1, 1 / root]))
         peaks = np.maximum(
             sizes, np.outer(np.hypot(energy, speed), [1, 1 / root]) * (system.order - 1)
         )

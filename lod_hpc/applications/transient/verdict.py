@@ -61,6 +61,8 @@ def _large_errors(run: Run, task: Task, limit: float) -> Iterator[str]:
             "Most of it is fine vibration from initial values or sudden loads, which no coarse "
             "space holds. Use a smooth --pulse, or --method fine"
         )
+    elif not result.space.plan.scheme.is_dual:  # which a tolerance cannot enrich
+        cure = "Use more --coarse elements, or another --method"
     if lacks_slow_modes(run, task):
         yield (
             f"the space cannot resolve changes this fast, as it lacks a local mode at λ = "
