@@ -9,7 +9,11 @@ from lod_hpc.cli.job import Command, Job
 from lod_hpc.cli.messages import release_warnings, say
 from lod_hpc.cli.summary import Line, Report, counted, supported
 
-DENSITY = Flag("density", "RHO", "in any form that --coefficient takes (default: 1)")
+DENSITY = (
+    Flag("density", "RHO", "in any form that --coefficient takes (default: 1)"),
+    Flag("density-phases", "LABEL=VALUE,...", "as --phases, for the file of --density"),
+    Flag("density-field", "NAME", "as --field, for the file of --density"),
+)
 _UNUSED = ("rhs", "confine-rhs", "well", "projected-load")
 
 
@@ -73,7 +77,7 @@ COMMAND = Command(
     "find the lowest eigenpairs of -div(A grad u) + c u = lambda rho u",
     work,
     lines,
-    [Flag("count", "K", "how many eigenpairs (default: 6)"), DENSITY],
+    [Flag("count", "K", "how many eigenpairs (default: 6)"), *DENSITY],
     memory=memory,
     unused=_UNUSED,
 )

@@ -48,7 +48,7 @@ def work(job: Job) -> Report:
     boundary = describe_conditions(job, list(results[0]["boundary_flux"]), response.space)
     report["boundary"] = boundary | dict.fromkeys(response.absorbing_sides, "absorbing")
     report |= {"frequencies": response.frequencies.tolist(), "probes": response.probes.tolist()}
-    report |= {"density": flags.density or "1", "projected_load": False}
+    report |= {"projected_load": False}
     report |= job.describe([response.space])
     return report | ({"coarse_dofs": response.unknowns} if response.space.is_multiscale else {})
 
@@ -124,7 +124,6 @@ def lines(report: Report) -> Iterator[Line]:
     """The summary's lines: the sides, and the details of one solution or a line on each."""
     for side, condition in report["boundary"].items():
         yield f"side {side_name(side, report)} ", condition
-    yield "density", report["density"]
     for solution in report.get("solutions", []):
         source = f"source {solution['rhs']}, " * (
             len(report["solutions"]) > len(report["frequencies"])
@@ -164,7 +163,7 @@ def _accuracy(solution: Report, norm: str) -> Iterator[Line]:
 _FLAGS = [
     Flag("frequency", "W", "the angular frequency, or FIRST:LAST:COUNT for a sweep", True),
     Flag("absorbing", "SIDE", "a side that lets waves out, or all. Others are then no-flow", True),
-    DENSITY,
+    *DENSITY,
     Flag("point-source", "X,Y[,Z]", "a further source, of unit strength at this point", True),
     Flag("probe", "X,Y[,Z]", "a point at which each solution is reported, also to .csv", True),
 ]

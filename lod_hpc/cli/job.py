@@ -156,6 +156,7 @@ class Job:
             "fine_dofs": space.fine_dofs,
             "coarse_dofs": space.coarse_dofs,
             "coefficient": self._coefficient,
+            **self.request.density,
             "contrast": space.contrast,
             **space.parameters,
             **{name: path for name, path in files.items() if path and path not in missing},

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import lod_hpc
 from lod_hpc.cli import values
 from lod_hpc.cli.file_flags import file_options
+from lod_hpc.cli.outputs import same_file
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fields.formula import Formula
 from lod_hpc.fields.generators import PAPER_COEFFICIENTS
@@ -139,6 +140,15 @@ class Request:
         return any(text != "0" for kind in kinds for _, text in self.sides[kind])
 
     @property
+    def density(self) -> dict[str, str]:
+        """The flags on the density that are given, as a report has them."""
+        flags = self.arguments
+        if "density" not in flags:
+            return {}
+        names = ("density", "density_field", "density_phases")
+        return {"density": "1"} | {name: text for name in names if (text := getattr(flags, name))}
+
+    @property
     def _operator(self) -> dict[str, Any]:
         return {"coefficient": self.coefficient, "reaction": self.reaction, "robin": self.robin}
 
@@ -195,7 +205,40 @@ class Request:
         self._sources = [
             (text, self._data(text, options, self._is_timed)) for text in flags.rhs or []
         ]
-        self.fields = {name: self._by_region(name, text, options) for name, text in others.items()}
+        own = {"density": options | self._density_options()}
+        self.fields = {
+            name: self._by_region(name, text, own.get(name, options))
+            for name, text in others.items()
+        }
+
+    def _density_options(self) -> dict[str, Any]:
+        """The density's file has its own phases and field, even if it is the coefficient's."""
+        flags, text = self.arguments, self.density.get("density", "1")
+        own = {k: v for k in ("phases", "field") if (v := self.density.get(f"density_{k}"))}
+        if not is_data_file(text):
+            if own:
+                raise InputError(
+                    f"--density-{min(own)} says how to read a file, but --density names none."
+                )
+            return {}
+        if not (isinstance(self.coefficient, GridField) and same_file(text, flags.coefficient)):
+            return own
+        if flags.phases and not own:
+            raise InputError(
+                f"--phases applies to the coefficient alone, so the labels in {text} would be "
+                "taken as the density. Give their values with --density-phases."
+            )
+        if not own:
+            warnings.warn(
+                f"the density is read from the coefficient's file {text}, with no field or phases "
+                "of its own. Give --density-field or --density-phases if it is to differ.",
+                LodWarning,
+                stacklevel=2,
+            )
+        # Labels that get other values are the same labels.
+        names = ("dtype", "field") if "phases" in own else ("dtype",)
+        shared = {name: value for name in names if (value := getattr(flags, name))}
+        return shared | own
 
     def _by_region(self, flag: str, text: str, options: dict[str, Any]) -> Any:
         """Data that may also be a value for each region."""

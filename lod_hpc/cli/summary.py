@@ -48,6 +48,9 @@ def _problem(report: Report) -> Iterator[Line]:
     source = report["coefficient"] or f"from {report['load']}"
     contrast = f"contrast up to {report['contrast']:.3g} in an element"
     yield "coefficient", f"{source}, {'with zeros' if 'has_zeros' in report else contrast}"
+    if "density" in report:
+        own = (kind for kind in ("field", "phases") if f"density_{kind}" in report)
+        yield "density", report["density"] + "".join(f", {k} {report[f'density_{k}']}" for k in own)
     if report["method"] == "fine":
         yield "method", "fine: the Q1 problem itself, with no offline stage"
         yield "unknowns", f"{report['fine_dofs']:,} fine"

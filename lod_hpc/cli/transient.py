@@ -181,7 +181,7 @@ def _command(name: str, derivative: str, *own: Flag) -> Command:
         ),
         Flag("initial", "U", "u at t = 0, in any form that --coefficient takes (default: 0)"),
         *own,
-        DENSITY,
+        *DENSITY,
         Flag(
             "pulse",
             "G",

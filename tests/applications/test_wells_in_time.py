@@ -75,6 +75,12 @@ def test_layers_share_one_pressure_and_the_fluid_balances(method):
     assert supplied[0] == pytest.approx(total, rel=1e-2)
 
 
+def test_a_closed_reservoir_gives_up_its_fluid_in_steps_of_any_length():
+    space = MultiscaleSpace(Box(fine=8), 1, method="fine", dirichlet_sides=())
+    result = heat(space, wells=Well(0.3, 0.3, radius=1e-3, pressure=1), initial=5, end=1e9)
+    assert result.balance.supplied == pytest.approx([-4], rel=1e-4)
+
+
 def test_what_the_grid_cannot_give_is_named():
     space = MultiscaleSpace(Box(fine=8), 1, method="fine")
     with pytest.raises(InputError, match="wider than its cells"):

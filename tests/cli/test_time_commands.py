@@ -69,6 +69,20 @@ def test_a_source_that_changes_can_be_confined_to_what_conducts(command, source)
     assert "confined" in command.json(*words)["rhs"]
 
 
+def test_the_density_has_phases_and_a_field_of_its_own(command):
+    """A closed sample with ρ = 3 and 5 in equal parts ends at the mean that ρ weights."""
+    labels = np.repeat([[1], [2]], 4, axis=0) * np.ones(8, int)
+    np.savez("part.npz", labels=labels, capacity=2.0 * labels + 1)
+    words = ["heat", "--coefficient", "part.npz", "--field", "labels", "--phases", "1=1,2=7"]
+    words += ["--density", "part.npz", "--initial", "y", "--neumann", "all=0", "--end", 100]
+    words += ["--steps", 64, "--method", "fine", "--mass", "lumped", "--probe", "0,0"]
+    assert "--density-phases" in command.refusal(*words)
+    for own in (["--density-phases", "1=3,2=5"], ["--density-field", "capacity"]):
+        assert command.json(*words, *own)["probe_values"] == pytest.approx([(0.75 + 3.75) / 8])
+    assert "part.npz, field capacity" in command(*words, *own)[1]
+    assert "names none" in command.refusal("heat", *SMALL, *own)
+
+
 def test_a_dry_run_counts_the_frames(command):
     words = ["heat", "--fine", 128, "--end", 1, "--dry-run", "--frames"]
     few, many = (command.json(*words, count)["estimated_memory_bytes"] for count in (1, 1000))

@@ -25,6 +25,7 @@ class WellFeedback:
         self.rows = np.reshape(rows, (len(rows), basis.size))
         self.conductance = np.linalg.inv(wells.resistance)
         self._solved: tuple[float, Floats, Floats] | None = None
+        self._cancels = False
 
     def rates(self, vector: Floats | None, beside: Floats | float) -> Floats:
         """The free rates for the function of a vector, and what they see `beside` it."""
@@ -47,6 +48,15 @@ class WellFeedback:
             solved = np.array([basis.solve(shift, row) for row in self.rows])
             products = np.array([basis.dot(self.rows, one) for one in solved])
             self._solved = shift, solved, np.linalg.inv(self._wells.resistance + products.T)
+            self._cancels = (products.diagonal() > 1e4 * self._wells.resistance.diagonal()).any()
+        solution = self._solve(load)
+        if self._cancels:  # as in a long step in a closed reservoir, which only a well anchors
+            image = self.stiffness_times(solution) + shift * basis.mass_times(solution)
+            solution += self._solve(load - image)
+        return solution
+
+    def _solve(self, load: Floats) -> Floats:
+        assert self._solved is not None
         shift, solved, inverse = self._solved
-        plain = basis.solve(shift, load)
-        return plain - inverse @ basis.dot(self.rows, plain) @ solved
+        plain = self._basis.solve(shift, load)
+        return plain - inverse @ self._basis.dot(self.rows, plain) @ solved
