@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
 
 from lod_hpc.errors import InputError, SolverError
 from lod_hpc.fine.answer import Answer, Estimate, Problem, Solve
@@ -24,6 +23,7 @@ from lod_hpc.support.arrays import Floats
 # By how much the bores' pressures may be missed, relative to the drawdown.
 _EXACT, _MANY_LAYERS, _FEW = 1e-9, 1e-5, 48
 _MOST_ROUNDS, _BATCH = 12, 8
+_NO_RATE = 1e-7  # the total rate that round-off may leave in a change of unit size
 _BEFORE_PATTERNS = 2  # solves, after which more are likely and one pattern for each well pays
 
 
@@ -190,11 +190,13 @@ class _Responses:
 
     def _change(self, wells: Sequence[Well], means: Floats, rates: Floats) -> tuple[Floats, Floats]:
         """The δq that keeps the given rates and removes the misfit, and its response."""
-        bores, given = self._bores, self._bores.members[[well.rate is not None for well in wells]]
+        is_rated = [well.rate is not None for well in wells]
+        bores, given = self._bores, self._bores.members[is_rated]
         first = self._misfit(wells, means, rates)[0]
         while True:
             sums = given @ self._changes / np.sqrt(given @ bores.conductances)[:, None]
-            free = null_space(sums.round(10), 1e-9) if sums.size else np.eye(sums.shape[1])
+            _, sizes, directions = np.linalg.svd(sums)
+            free = directions[np.count_nonzero(sizes > _NO_RATE) :].T
             changes, responses = self._changes @ free, self._responses @ free
             matrix = changes.T @ (responses + bores.resistance @ changes)
             if np.linalg.eigvalsh(matrix + matrix.T).min(initial=1) <= 0:
@@ -206,6 +208,8 @@ class _Responses:
             change, response = changes @ weights, responses @ weights
             misfit = self._misfit(wells, means + response, rates + change)[0]
             size = self._size(means + response, rates + change)
+            # For a given rate it has the mean zero, but for round-off in large pressures.
+            misfit -= given.T @ (self._splits[is_rated] @ misfit)
             if self._norm(misfit) <= self._accuracy * size or not self._grow(misfit, size):
                 return change, response
 

@@ -6,8 +6,9 @@ R = (ln(r₀ / r) + skin) / (2π k L) for the radius r, the equivalent radius r�
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -19,11 +20,13 @@ from lod_hpc.geometry.box_mesh import BoxMesh
 from lod_hpc.geometry.well import Well
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.grid import ValuesOn
-from lod_hpc.problem.well_index import equivalent_radius
+from lod_hpc.problem.penetration import Column
+from lod_hpc.problem.well_index import equivalent_radius, screened_means
 from lod_hpc.problem.wells import open_cells
 from lod_hpc.support.arrays import Floats, Integers
 
 _LEAST_LOGARITHM = 0.1  # below it, the layers of one well could exchange flow at no cost
+_GRADING, _NEAR_A_WALL = 1.7, 0.4  # between the widths of neighbours, and in widths of a cell
 
 
 class WellResult(NamedTuple):
@@ -45,6 +48,19 @@ class _Piece(NamedTuple):
     load: Floats
 
 
+class _Opening(NamedTuple):
+    """A perforation's k, r₀ and r, the share of the box's sides, and its `screened_means`."""
+
+    permeability: float
+    cell: float
+    bore: float
+    walls: float
+    means: Callable[[Floats], Floats]
+
+    def logarithm(self, skin: float) -> float:
+        return float(np.log(self.cell / self.bore) + skin + self.walls)
+
+
 def placement(wells: Sequence[Well]) -> tuple[Well, ...]:
     """The wells without their controls, which is all that `Bores` depend on."""
     return tuple(replace(well, rate=0.0, pressure=None) for well in wells)
@@ -62,12 +78,18 @@ class Bores:
     def __init__(self, domain: Domain, wells: Sequence[Well]) -> None:
         self._domain, self._pieces = domain, list[_Piece]()
         rows: list[tuple[int, int, float, float]] = []
+        vertical = np.zeros(len(wells))
         for index, well in enumerate(wells):
+            openings = {}
             for layer, point, length in self._intervals(well):
                 if found := self._perforate(well, point, len(rows)):
-                    rows.append((index, layer, 2 * np.pi * found[0] * length, found[1]))
-            if not rows or rows[-1][0] != index:
+                    openings[point], conductance = found, 2 * np.pi * found.permeability * length
+                    rows.append((index, layer, conductance, found.logarithm(well.skin)))
+            if not openings:
                 raise InputError(f"{well.name} lies {domain.dead_end}. Move it.")
+            self._check_surroundings(well, list(openings))
+            best = max(openings.values(), key=lambda one: one.permeability)
+            vertical[index] = self._partial_penetration(well, best)
         self.owners, self.layers, self.conductances, logarithms = map(
             np.array, zip(*rows, strict=True)
         )
@@ -76,7 +98,8 @@ class Bores:
         # The rest of the logarithm acts on the well's total rate, which is exact for equal layers.
         totals = self.members @ self.conductances
         rests = self.members @ ((logarithms - kept) * self.conductances) / totals**2
-        self.resistance = np.diag(kept / self.conductances) + self.members.T * rests @ self.members
+        shared = self.members.T * (rests + vertical) @ self.members
+        self.resistance = np.diag(kept / self.conductances) + shared
         for index in np.flatnonzero((rests < 0) & (self.members.sum(axis=1) > 1)).tolist():
             warnings.warn(
                 f"with its skin, {wells[index].name} is wider than its cells, so the split of its "
@@ -144,10 +167,8 @@ class Bores:
             )
         return [(k, (well.x, well.y, planes[k : k + 2].mean()), lengths[k]) for k in layers]
 
-    def _perforate(
-        self, well: Well, point: tuple[float, ...], number: int
-    ) -> tuple[float, float] | None:
-        """Add the cells at `point`, if any conducts. Returns k and ln(r₀ / r) + skin."""
+    def _perforate(self, well: Well, point: tuple[float, ...], number: int) -> _Opening | None:
+        """Add the cells at `point`, if any conducts."""
         domain, mesh, own = self._domain, self._domain.mesh, []
         for element, flags in open_cells(domain, point).items():
             (cells,), space = np.nonzero(flags), domain.space(element)
@@ -173,10 +194,61 @@ class Bores:
         values, directions = np.linalg.eigh(tensor.mean(axis=0))
         permeability = np.sqrt(values).prod()
         whiten = directions * np.sqrt(permeability / values) @ directions.T
-        cell = equivalent_radius(whiten @ every[0][3], mesh.cell.is_simplex, nodes @ whiten, loads)
+        edges, places = whiten @ every[0][3], nodes @ whiten
+        cell = equivalent_radius(edges, mesh.cell.is_simplex, places, loads)
         bore = well.radius * np.sqrt(permeability / values).mean()  # of the ellipse that it becomes
         walls = self._mirrored(well, loads @ nodes, whiten, cell, bore)
-        return float(permeability), float(np.log(cell / bore) + well.skin + walls)
+        means = partial(screened_means, edges, places, loads)
+        return _Opening(float(permeability), cell, bore, walls, means)
+
+    def _partial_penetration(self, well: Well, opening: _Opening) -> float:
+        """The resistance to add for the vertical flow that the grid does not resolve."""
+        domain, mesh = self._domain, self._domain.mesh
+        if well.z is None or not isinstance(mesh, BoxMesh):
+            return 0.0
+        planes = mesh.edges[2]
+        ends, sums = np.sort(well.z).clip(planes[0], planes[-1]), np.zeros((3, mesh.fine[2]))
+        if (ends == planes[[0, -1]]).all():
+            return 0.0
+        for layer, z in enumerate((planes[1:] + planes[:-1]) / 2):
+            for element, flags in open_cells(domain, (well.x, well.y, z)).items():
+                for tensor in as_matrices(domain.coefficients[element][flags > 0], 3):
+                    sums[:, layer] += max(np.linalg.det(tensor[:2, :2]), 0) ** 0.5, tensor[2, 2], 1
+        horizontal, vertical, counts = domain.ranks.sum(sums)
+        reach = 10 * np.ptp(mesh.bounds, axis=0)[:2].max()
+        column = Column(planes, horizontal / counts.clip(1), vertical / counts.clip(1), ends, reach)
+        skin = max(well.skin, 0.0)  # a negative one acts like a wider bore
+        bore = opening.bore * np.exp(skin - well.skin)
+        logarithm = np.log(opening.cell / bore) + skin
+        kept = max(logarithm, _LEAST_LOGARITHM)
+        rest = (logarithm - kept) / (2 * np.pi * column.transmissivity())
+        return column.exact(bore, skin) - column.on_grid(opening.means, kept) - rest
+
+    def _check_surroundings(self, well: Well, points: Sequence[tuple[float, ...]]) -> None:
+        """Warn where the equivalent radius, which is that of a regular grid, does not hold."""
+        domain, mesh = self._domain, self._domain.mesh
+        if not isinstance(mesh, BoxMesh):
+            return
+        causes = set()
+        for axis, place in enumerate((well.x, well.y)):
+            planes = mesh.edges[axis]
+            cell = int(np.searchsorted(planes[1:-1], place))
+            widths = np.diff(planes[max(cell - 2, 0) : cell + 4])
+            if abs(np.diff(np.log(widths))).max(initial=0) > np.log(_GRADING):
+                causes.add("the cells around it differ much in width. Grade the grid more gently")
+            for sign, point in product((-1, 1), points if domain.has_zeros else ()):
+                probe = list(point)
+                probe[axis] += sign * _NEAR_A_WALL * (planes[cell + 1] - planes[cell])
+                has_left = not planes[cell] < probe[axis] < planes[cell + 1]
+                if has_left and planes[0] < probe[axis] < planes[-1]:
+                    found = open_cells(domain, probe).values()
+                    if not domain.ranks.max(any(flags.any() for flags in found)):
+                        causes.add("it is close to a cell that does not conduct. Use finer cells")
+        for cause in sorted(causes):
+            message = (
+                f"the pressure of {well.name} may be wrong by several per cent, since {cause}."
+            )
+            warnings.warn(message, LodWarning, stacklevel=3)
 
     def _mirrored(
         self, well: Well, offset: Floats, whiten: Floats, cell: float, bore: float

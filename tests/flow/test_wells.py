@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from problems import rough
+from scipy.special import k0
 
 from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace, Well, solve_to_tolerance
 from lod_hpc.problem.well_index import equivalent_radius
@@ -168,3 +169,27 @@ def test_bad_wells_are_refused(data, cause):
     with pytest.raises(InputError, match=cause):
         well = Well(**{"x": 0.5, "y": 0.5, "radius": 0.01} | data)
         MultiscaleSpace(Box(fine=9), 1.0, method="fine").solve(wells=[well])
+
+
+@pytest.mark.parametrize(("cells", "layers", "ratio"), [(9, 6, 1), (21, 3, 0.1), (9, 12, 0.01)])
+def test_a_partly_open_well_follows_hantush_on_any_grid(cells, layers, ratio):
+    """His series is for a uniform inflow, which needs up to 2% more pressure than an open bore."""
+    coefficient = np.full((layers, cells, cells, 3), 1e-10) * [1, 1, ratio]
+    box, sides = Box(size=(1000, 1000, 12)), ["xmin", "xmax", "ymin", "ymax"]
+    space = MultiscaleSpace(box, coefficient, method="fine", dirichlet_sides=sides)
+    well = Well(500, 500, radius=0.1, rate=1e-4, z=(0, 4))
+    pressure = space.solve(dirichlet=2e7, wells=[well]).wells[0].pressure - 2e7
+    n = np.pi * np.arange(1, 20000)
+    skin = 18 * (np.sin(n / 3) / n) ** 2 @ k0(n * 0.1 / 12 * ratio**0.5)
+    assert 0.975 < pressure / (1e-4 / (2 * np.pi * 12e-10) * (np.log(5393.5) + skin)) < 1
+
+
+def test_a_well_in_an_irregular_place_earns_a_warning():
+    lines = np.r_[0, 1, 2, 5, 14.0]
+    graded = MultiscaleSpace(Box(edges=[lines, lines]), 1.0, method="fine")
+    with pytest.warns(LodWarning, match="differ much in width"):
+        graded.solve(wells=[Well(1.5, 1.5, radius=0.01, rate=1)])
+    walled = MultiscaleSpace(Box(), np.ones((8, 1)) * (np.arange(8) > 1), method="fine")
+    walled.solve(wells=[Well(2.5 / 8, 0.55, radius=1e-3, rate=1)])
+    with pytest.warns(LodWarning, match="does not conduct"):
+        walled.solve(wells=[Well(2.1 / 8, 0.55, radius=1e-3, rate=1)])
