@@ -20,7 +20,7 @@ from lod_hpc.flow.flux import Flux
 from lod_hpc.flow.piola import Piola, at_centres, at_corners, at_gauss_points, reference_volume
 from lod_hpc.support.arrays import Floats
 
-_NO_CONDUCTION = 1e-200
+_NO_CONDUCTION, _USELESS = 1e-200, 1e6
 # Dirichlet data that its interpolant misses by this share of its range has a jump.
 _JUMP = 0.1
 # The energy on the reference cell, rounded up, of a quadratic function that is zero at the corners
@@ -56,7 +56,7 @@ def error_bound(flux: Flux) -> ErrorBound:
     shares = np.sqrt(terms.mismatch) + terms.oscillation
     squares = [terms.mismatch.sum(), *(v @ v for v in (terms.oscillation, terms.lifts, shares))]
     mismatch, oscillation, lift, absolute = np.sqrt(flux.domain.ranks.sum(squares)).tolist()
-    own, mixed = flux.domain.ranks.sum([terms.own.sum(), terms.mixed.sum()]).tolist()
+    (own, mixed), against_ambient = flux.domain.ranks.sum(terms.products).tolist()
     absolute += lift
 
     relative = _over_ball(own, mixed, mismatch, oscillation + lift)
@@ -66,7 +66,10 @@ def error_bound(flux: Flux) -> ErrorBound:
         work = mixed - oscillation * sqrt(own)
         if 2 * work >= own:
             relative = min(relative, _ratio(absolute, 2 * work - own + absolute**2))
-    if not relative < inf:
+    if flux.domain.ranks.max(any(g.any() for g in flux.problem.conditions.ambient.values())):
+        own, mixed = against_ambient
+        relative = max(relative, _over_ball(own, mixed, mismatch, oscillation + lift))
+    if not relative < _USELESS:
         raise InputError(
             f"the error's energy norm is at most {absolute:.3g}, but the exact solution's may be "
             "zero, so the relative error has no bound. The flow passes only through corners, or "
@@ -101,13 +104,24 @@ def _over_ball(own: float, mixed: float, mismatch: float, slack: float) -> float
     return (sqrt(along**2 + own * across) + radius * sqrt(own)) / k
 
 
+def _mass_products(weight: Floats, values: Floats, sizes: Floats, shifts: Floats) -> Floats:
+    """a·a and a·b for a = √weight u_h and b = √weight (u_h + shift), on cells or on faces."""
+    integrals, deviations = values
+    own = weight @ (integrals**2 / sizes + deviations**2)
+    return np.array([own, own + weight @ (shifts * integrals)])
+
+
 class _Terms:
-    """By cell: a·a, a·b, |a − b|², the oscillation, and the norm of what Dirichlet data adds."""
+    """By cell: |a − b|², the oscillation, and the norm of what Dirichlet data adds.
+
+    `products` has a·a and a·b for the two sizes of which errors are relative to the smaller: with
+    u less the conditions' level on the Robin sides, and with u − G there.
+    """
 
     def __init__(self, flux: Flux) -> None:
         self._flux, self._domain, self._conditions = flux, flux.domain, flux.problem.conditions
-        terms = np.zeros((5, len(flux.flows)))
-        self.own, self.mixed, self.mismatch, self.oscillation, self.lifts = terms
+        self.mismatch, self.oscillation, self.lifts = np.zeros((3, len(flux.flows)))
+        self.products = np.zeros((2, 2))
         cell = self._domain.mesh.cell
         # The constants of Payne and Weinberger on the reference cell, and of the trace inequality.
         self._poincare = (sqrt(2) if cell.is_simplex else 1) / pi
@@ -126,11 +140,9 @@ class _Terms:
         return not self._domain.ranks.max(any(a.any() for one in data for a in one.values()))
 
     def is_driven_by_sources(self) -> bool:
-        """Whether the Dirichlet values are zero, or a constant that has no energy. Collective."""
-        data = self._conditions.dirichlet
-        if data.by_side is None or data.by_side.any():
-            return False
-        return not (data.offset and len(data.by_side) and self._domain.terms)
+        """Whether the Dirichlet values are zero, or the constant that the sizes leave out."""
+        by_side = self._conditions.dirichlet.by_side
+        return by_side is not None and not by_side.any()
 
     def _add_cells(self, element: int, span: slice) -> None:
         flux, space = self._flux, self._domain.space(element)
@@ -141,14 +153,14 @@ class _Terms:
         pushed = gradients @ coefficient
         gap = field + pushed
         pulled = gap @ np.linalg.inv(lifted(coefficient, _NO_CONDUCTION))
-        self.own[span] = np.einsum("cp,cpi,cpi->c", weights, pushed, gradients)
-        self.mixed[span] = -np.einsum("cp,cpi,cpi->c", weights, field, gradients)
+        self.products += [np.einsum("cp,cpi,cpi", weights, v, gradients) for v in (pushed, -field)]
         self.mismatch[span] = np.einsum("cp,cpi,cpi->c", weights, gap, pulled)
 
         missed, reaction = flux.sources[element][1], self._domain.terms.reaction.get(element)
         if reaction is not None:
             values = space.by_cell(space.values @ nodal)
-            self._add_mass(span, reaction, values, space.cell_volumes)
+            self.products += _mass_products(reaction, values, space.cell_volumes, flux.shifts[span])
+            self.mismatch[span] += reaction * flux.shifts[span] ** 2 * space.cell_volumes
             missed = missed + reaction * values[1]
         volumes = self._maps(element).determinants
         if not space.shape.is_affine:  # where div σ is not constant
@@ -159,22 +171,6 @@ class _Terms:
             least = np.maximum(least, 0 if reaction is None else reaction)
             self.oscillation[span] += missed / np.sqrt(least.clip(_NO_CONDUCTION))
 
-    def _add_mass(
-        self,
-        cells: slice | np.ndarray,
-        weight: Floats,
-        values: Floats,
-        sizes: Floats,
-        shifts: Floats | None = None,
-    ) -> None:
-        """The components a = √weight u_h and b = √weight (u_h + shift) on cells or on faces."""
-        integrals, deviations = values
-        shifts = self._flux.shifts[cells] if shifts is None else shifts
-        own = weight * (integrals**2 / sizes + deviations**2)
-        self.own[cells] += own
-        self.mixed[cells] += own + weight * shifts * integrals
-        self.mismatch[cells] += weight * shifts**2 * sizes
-
     def _add_side(self, facet: int, outflow: Floats) -> None:
         """A Neumann or Robin facet, which asks for the density `outflow`."""
         flux, domain = self._flux, self._domain
@@ -184,8 +180,11 @@ class _Terms:
         transfer = domain.terms.robin.get(facet, 0 * areas)
         if transfer.any():
             shifts = np.divide(flows - asked, transfer * areas, where=transfer > 0, out=0 * areas)
-            values = rule.by_cell(rule.values @ flux.function.on(element)[nodes])
-            self._add_mass(cells, transfer, values, areas, shifts)
+            rise = rule.values @ (flux.function.on(element)[nodes] - self._conditions.level)
+            jump = rise - self._conditions.ambient.get(facet, 0.0)
+            for products, values in zip(self.products, (rise, jump), strict=True):
+                products += _mass_products(transfer, rule.by_cell(values), areas, shifts)
+            self.mismatch[cells] += transfer * shifts**2 * areas
         local = cells - flux.faces.spans[element].start
         stretched = np.linalg.norm(self._maps(element).normals[local, :, faces], axis=2)
         missed = missed + abs(flows) * np.ptp(1 / stretched, axis=1) * np.sqrt(areas)

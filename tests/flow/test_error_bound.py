@@ -57,3 +57,15 @@ def test_the_command_writes_the_flux_and_the_bound(command):
     assert np.linalg.norm(cells["bound"]) == pytest.approx(report["error_bound"])
     assert np.allclose(cells["velocity"], cells["flux"], atol=0.05)
     assert "space is the larger part" in command(*flags, "--method=plod", "--oversampling=0")[1]
+
+
+@pytest.mark.parametrize("held", [(), "ymin"])
+def test_it_is_the_same_in_kelvins_as_in_degrees(held):
+    coefficient = np.exp(np.random.default_rng(0).normal(size=(12, 12)))
+    terms = {"robin": {"xmin": 100, "xmax": 100}, "dirichlet_sides": held}
+    space, bounds = MultiscaleSpace(Box(3), coefficient, method="coarse", **terms), []
+    for zero in (0, 293):
+        data = {"ambient": {"xmin": zero + 1, "xmax": zero}, "dirichlet": zero if held else None}
+        bounds.append((solution := space.solve(**data)).error_bound())
+        assert solution.errors().energy < bounds[-1]
+    assert bounds[0] == pytest.approx(bounds[1])
