@@ -20,13 +20,14 @@ from lod_hpc.flow.bound import ErrorBound, error_bound
 from lod_hpc.flow.flux import Flux
 from lod_hpc.flow.wells import refuse_derivatives
 from lod_hpc.gradients.block import Recording
-from lod_hpc.gradients.sensitivity import Quantity, sensitivity
+from lod_hpc.gradients.sensitivity import Quantity, gradient_norm, sensitivity
 from lod_hpc.problem.data import Data
 from lod_hpc.support.arrays import Floats
 
 Space = TypeVar("Space")
 _LARGE_ERROR = 0.05
 _DERIVATIVES_ERROR = 0.005  # in energy. A derivative has about the sum of two solutions' errors.
+_FLAT = 1e-4  # the share of the energy norm below which the gradient counts as zero
 _CURES = {
     "oversampling": "Give a --tolerance, or use a larger --oversampling{other_method}.",
     "reuse": "Patches were kept from an earlier coefficient: lower --reuse, or give a --tolerance.",
@@ -195,10 +196,15 @@ class Solution(FineFunction, Generic[Space]):
         """This solution, improved to an estimated error of 0.5% if it is less accurate."""
         if not self._discretisation.plan.scheme.is_multiscale:
             return self
+        scale = self._scale
+        if self.domain.terms:  # whose energy may be far larger than that of the gradient
+            size = self._answer.energy**0.5
+            slope = gradient_norm(FineFunction(self.domain, self._answer.on))
+            scale = max(scale, size / max(slope, _FLAT * size)) if size else scale
         with self._profile.phase("estimate"):
-            answer = self._answer.improved(_DERIVATIVES_ERROR / self._scale, 100)
+            answer = self._answer.improved(_DERIVATIVES_ERROR / scale, 100)
             estimate = answer.estimate()
-        if not (estimate.is_reliable and self._scale * estimate.error < 2 * _DERIVATIVES_ERROR):
+        if not (estimate.is_reliable and scale * estimate.error < 2 * _DERIVATIVES_ERROR):
             message = "a derivative rests on a solution that may be wrong by more than 1%."
             warnings.warn(f"{message} {self._cure(estimate.limited_by)}", LodWarning, stacklevel=2)
         return FineFunction(self.domain, answer.on)

@@ -28,7 +28,7 @@ from lod_hpc.correctors.slow_modes import SlowModes
 from lod_hpc.discretisation import Discretisation, Multiscale, discretise
 from lod_hpc.errors import InputError, LodWarning
 from lod_hpc.fine import prolongation, zeros
-from lod_hpc.fine.answer import Problem, Solver
+from lod_hpc.fine.answer import Problem
 from lod_hpc.fine.function import FineFunction, interpolate
 from lod_hpc.fine.operator import FineOperator
 from lod_hpc.flow.wells import refuse_derivatives
@@ -462,7 +462,8 @@ class MultiscaleSpace:
         as `ptap` and `getValuesCSR` need it, which takes much more memory than the space itself.
         """
         make = prolongation.assembled_matrix if assembled else prolongation.matrix
-        return make(self._domain.grid, self._untaped_solver())
+        self.warn_if_taped()
+        return make(self._domain.grid, self._discretisation.solver)
 
     def assemble(
         self, form: ufl.BaseForm | FineOperator | PETSc.Mat | SourceData
@@ -471,7 +472,8 @@ class MultiscaleSpace:
 
         The basis vanishes on the Dirichlet sides, so no boundary condition need be applied.
         """
-        solver = self._untaped_solver(form)
+        self.warn_if_taped(form)
+        solver = self._discretisation.solver
         with self._profile.phase("assemble"):
             is_bilinear = isinstance(form, ufl.BaseForm) and len(form.arguments()) == 2
             if is_bilinear or isinstance(form, PETSc.Mat):
@@ -488,6 +490,11 @@ class MultiscaleSpace:
         """The combination of the basis with a coarse vector: a Vec, or the whole as an array."""
         own = prolongation.own_part(vector, self._discretisation.solver, self._domain.ranks)
         return FineFunction(self._domain, self._discretisation.solver.expand(own))
+
+    def warn_if_taped(self, source: object = None) -> None:
+        """Warn that pyadjoint does not record work in this basis, if it follows A or `source`."""
+        if annotate_tape() and (self._taped.inputs() or getattr(source, "taped", None)):
+            warn_unrecorded("work with the basis, as in assemble, eigenpairs, heat or helmholtz")
 
     def footprint(self, reference: bool = False) -> Footprint:
         """This rank's memory by purpose, for the build, one solve and perhaps a fine solve."""
@@ -544,12 +551,6 @@ class MultiscaleSpace:
     @cached_property
     def _no_conditions(self) -> Conditions:
         return Conditions(self._domain)
-
-    def _untaped_solver(self, form: object = None) -> Solver:
-        """The solver, for work in its basis that pyadjoint's tape does not record."""
-        if annotate_tape() and (self._taped.inputs() or getattr(form, "taped", None)):
-            warn_unrecorded("work with the basis, as in assemble, eigenpairs, heat and wave")
-        return self._discretisation.solver
 
     def _source(self, data: SourceData, projected: bool = False) -> Source:
         with stop_annotating():

@@ -191,6 +191,9 @@ def timed(space: MultiscaleSpace, phase: str) -> Iterator[None]:
     space.seconds[phase] += time.perf_counter() - start - built
 
 
-def quietly() -> warnings.catch_warnings:
-    """A block without the warnings about results that are only steps on the way."""
-    return warnings.catch_warnings(action="ignore", category=LodWarning)
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without the warnings about intermediate results, but with those about pyadjoint's tape."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?!pyadjoint)", LodWarning)
+        yield

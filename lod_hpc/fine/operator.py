@@ -12,7 +12,6 @@ from lod_hpc.errors import InputError
 from lod_hpc.fine.function import FineFunction
 from lod_hpc.problem.domain import Domain
 from lod_hpc.problem.sources import Source
-from lod_hpc.problem.taping import check_not_taped
 from lod_hpc.support.arrays import Floats
 
 
@@ -57,14 +56,12 @@ class FineOperator:
         return self * -1
 
     def __matmul__(self, function: FineFunction) -> Source:
-        check_not_taped(function, "solution")
         with self.domain.ranks.together():
             loads = {e: self._times(e, function.on(e)) for e in self.domain.owned}
         return Source(self.domain.grid, loads)
 
     def gram(self, functions: Sequence[FineFunction]) -> Floats:
         """The form of each pair of `functions`, [test, trial]. Collective."""
-        check_not_taped(functions, "solutions")
         total = np.zeros((len(functions),) * 2)
         with self.domain.ranks.together():
             for element in self.domain.owned:

@@ -58,14 +58,35 @@ def sensitivity(
 
 
 def _energy_adjoint(u: FineFunction, problem: Problem, solve: Solve) -> FineFunction:
-    """a(u, u) has the adjoint 2w − u, where w has the loads of u and zero Dirichlet data."""
+    """a(u, u) has the adjoint 2w − u, where w has the loads of u and zero Dirichlet data.
+
+    The conditions' level is kept out of that solve, in which it would swamp the rest. It adds
+    to the energy in proportion to the flow through the Dirichlet sides.
+    """
     domain, conditions = u.domain, problem.conditions
     data, loads = conditions.dirichlet, [*problem.source.loads.values(), *conditions.loads.values()]
-    if not (data.offset or domain.ranks.max(any(a.any() for a in data.values().values()))):
-        return u
-    if not (conditions.level or domain.ranks.max(any(load.any() for load in loads))):
-        return -u
-    return 2 * solve(adjoint_problem(domain, FineOperator(domain, domain.stiffness) @ u)) - u
+    rise = FineFunction(domain, lambda element: u.on(element) - data.offset)
+    if not domain.ranks.max(any(a.any() for a in data.values().values())):
+        adjoint = rise
+    elif not domain.ranks.max(any(load.any() for load in loads)):
+        adjoint = -rise
+    else:
+        load = FineOperator(domain, domain.stiffness) @ rise
+        adjoint = 2 * solve(adjoint_problem(domain, load)) - rise
+    if conditions.level and domain.boundary.sides:
+        held = Problem(as_source(0.0, domain.polynomials), Conditions(domain, dirichlet=1.0))
+        adjoint -= 2 * conditions.level * solve(held)
+    return adjoint
+
+
+def gradient_norm(u: FineFunction) -> float:
+    """The root of ∫ A∇u·∇u, which is the energy without its mass terms. Collective."""
+    domain, total = u.domain, 0.0
+    with domain.ranks.together():
+        for element in domain.owned:
+            products = _derivatives(domain, element, u.on(element), u.on(element))
+            total -= np.nansum(domain.coefficients[element] * products)
+    return float(np.sqrt(max(domain.ranks.sum(total), 0.0)))
 
 
 def _flow_adjoint(domain: Domain, side: str, solve: Solve) -> FineFunction:

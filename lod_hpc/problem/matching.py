@@ -140,7 +140,8 @@ def home(grid: Grid, mesh: fd.MeshGeometry | None = None) -> Match:
         if (found := match(grid, fine_mesh(grid) if mesh is None else mesh)) is None:
             raise InputError(
                 "the hierarchy's finest mesh is not the uniform refinement of its coarsest, as if "
-                "it was moved or snapped to a curve. Move the coarse mesh before you refine it."
+                "either was moved or snapped to a curve. Give the coarse mesh alone, with a "
+                "refinement."
             )
         _HOME[grid] = found
     return _HOME[grid]

@@ -31,6 +31,7 @@ class Medium:
     """
 
     def __init__(self, space: MultiscaleSpace, density: Data = 1.0) -> None:
+        space.warn_if_taped()
         domain = space.plan.domain
         self.densities, self._ranks = _live_densities(density, domain), domain.ranks
         self.density: Data = self.densities

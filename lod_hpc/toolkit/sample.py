@@ -28,6 +28,7 @@ class Sample:
     """
 
     def __init__(self, space: MultiscaleSpace) -> None:
+        space.warn_if_taped()
         self._domain, mesh = space.plan.domain, space.plan.domain.mesh
         if self._domain.terms.has_reaction or self._domain.terms.sides:
             raise InputError(

@@ -8,7 +8,17 @@ from judge import Judge
 from problems import distorted_mesh, rough
 from seeded import coefficient, lengths, seeds, views
 
-from lod_hpc import Box, InputError, LodWarning, MultiscaleSpace, eigenpairs, solve_to_tolerance
+from lod_hpc import (
+    Box,
+    InputError,
+    LodWarning,
+    MultiscaleSpace,
+    eigenpairs,
+    heat,
+    helmholtz,
+    solve_to_tolerance,
+    upscale,
+)
 
 # ---- Sensitivities
 
@@ -246,6 +256,30 @@ def test_what_cannot_be_differentiated_is_refused_when_it_matters(tape):
         reduced(u, [f])([data])
 
 
+@pytest.mark.parametrize(
+    ("terms", "data"),
+    [
+        ({}, {}),
+        ({"dirichlet_sides": "ymin"}, {"dirichlet": 295}),
+        ({"reaction": 1e-4}, {}),
+    ],
+)
+def test_the_sensitivity_of_the_energy_holds_in_kelvins(terms, data):
+    coefficient, change = np.exp(np.random.default_rng(0).normal(size=(2, 24, 24)))
+    terms = terms | {"robin": {"xmin": 10, "xmax": 3}}
+    data = data | {"ambient": {"xmin": 294, "xmax": 293}}
+
+    def solve(values, method="fine"):
+        return MultiscaleSpace(Box(4), values, None, 1, 1, method, **terms).solve(**data)
+
+    exact, found = (solve(coefficient, method).sensitivity() for method in ("fine", "splod"))
+    more, less = (solve(coefficient * (1 + step * change)).energy for step in (1e-3, -1e-3))
+    assert (exact * coefficient * change).sum() == pytest.approx((more - less) / 2e-3, rel=1e-3)
+    assert np.linalg.norm(coefficient * (found - exact)) < 0.02 * np.linalg.norm(
+        coefficient * exact
+    )
+
+
 def test_nothing_leaves_the_tape_in_silence(tape):
     m, _, f = controls_on((hierarchy := hierarchy_of(True))[-1])
     plain, space = (MultiscaleSpace(hierarchy, a) for a in (1, fd.exp(m)))
@@ -260,6 +294,10 @@ def test_nothing_leaves_the_tape_in_silence(tape):
         lambda: plain.assemble(f),
         lambda: plain.assemble(plain.check(f)),
         lambda: eigenpairs(space, 1),
+        lambda: heat(plain, f, end=1, steps=20),
+        lambda: helmholtz(space, 1, frequency=1),
+        lambda: helmholtz(plain, f, frequency=1),
+        lambda: upscale(space),
     ):
         with pytest.warns(LodWarning, match="does not record"):
             action()
