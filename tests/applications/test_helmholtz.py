@@ -142,6 +142,7 @@ def test_the_users_options_choose_the_solver():
         ("--frequency 1 --absorbing top", "unknown side"),
         ("--frequency 1 --absorbing xmin --dirichlet xmin=0", "named twice"),
         ("--frequency 1 --absorbing xmin --robin xmin=1", "named twice"),
+        ("--frequency 1 --absorbing all --periodic all", "every side is periodic"),
         ("--frequency 1 --probe 2,2", "outside"),
         ("--frequency 1 --point-source 0.5,0.5 --point-source 0.5", "coordinates"),
         ("--frequency 1 --output u.csv", "--probe"),

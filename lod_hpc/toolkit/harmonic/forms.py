@@ -111,6 +111,8 @@ def absorbing_sides(
         kinds[facets[kinds[facets] == ""]] = "Neumann"
     is_absorbing = np.zeros(len(kinds), bool)
     for name, facets in named.items():
+        if not len(facets):
+            raise InputError("every side is periodic, so none can absorb. Leave an axis open.")
         is_free = kinds[facets] == ""
         if not (is_free.any() if name in _EVERY else is_free.all()):
             raise InputError(
