@@ -10,6 +10,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
 
 typedef void (*Routine)(void *, ...);
 static Routine potrf, trsm, syrk, gemm;
@@ -23,7 +26,7 @@ Sweep sweep_tiles_avx2, sweep_tiles_avx512;
 static Factorise factorise_blas;
 static Sweep sweep_blas;
 typedef struct { Factorise *factorise; Sweep *sweep; } Dense;
-enum { MOST_TILED = 640, LEAST_WIDE = 24, PADDING = 49 };
+enum { MOST_TILED = 640, LEAST_WIDE = 24, PADDING = 49, LEAST_MASKED = 72 };
 
 /* The tiles that may be used, as bits. native.py allows those that agree with BLAS. */
 enum { AVX2 = 1, AVX512 = 2 };
@@ -249,6 +252,34 @@ typedef struct {
 /* A window on a front: its rows and columns from `shift` on, for the columns below `end`. */
 typedef struct { double *data; int stride, shift, end; } Window;
 
+#ifdef __x86_64__
+/* add_lower with AVX-512, where a run of up to 8 entries is one masked vector. The processor
+   cannot foresee the runs, so those of a later column are fetched meanwhile. */
+__attribute__((target("avx512f")))
+static void add_masked(Window to, const double *source, int stride, int count, const int *map, const int *from)
+{
+    struct Run { int to, from, length, mask; } runs[count], *end = runs;
+    for (int i = 0, n; i < count; i += n) {
+        for (n = 1; n < 8 && i + n < count && map[i + n] == map[i] + n && from[i + n] == from[i] + n;) n++;
+        *end++ = (struct Run){map[i], from[i], n, (1 << n) - 1};
+    }
+    struct Run *first = runs;
+    for (int j = 0; j < count && map[j] + to.shift < to.end; j++) {
+        first += map[j] >= first->to + first->length;
+        int later = j + 3 < count ? j + 3 : j, below = 0xff << (map[j] - first->to);
+        double *column = to.data + (int64_t)map[j] * to.stride, *next = to.data + (int64_t)map[later] * to.stride;
+        const double *values = source + (int64_t)from[j] * stride, *coming = source + (int64_t)from[later] * stride;
+#pragma GCC unroll 1
+        for (struct Run *run = first; run < end; run++, below = 0xff) {
+            __builtin_prefetch(next + run->to + 4), __builtin_prefetch(coming + run->from + 4);
+            __mmask8 mask = run->mask & below;
+            __m512d term = _mm512_maskz_loadu_pd(mask, values + run->from);
+            _mm512_mask_storeu_pd(column + run->to, mask, _mm512_maskz_loadu_pd(mask, column + run->to) + term);
+        }
+    }
+}
+#endif
+
 /* Add the lower triangle of source[from, from] to the window at [map, map], where map ascends.
    In a patch both lists advance in long runs, one coarse face each, and those vectorise. */
 static void add_lower(Window to, const double *source, int stride, int count, const int *map,
@@ -259,6 +290,10 @@ static void add_lower(Window to, const double *source, int stride, int count, co
         int goes_on = i + 1 < count && map[i + 1] == map[i] + 1 && from[i + 1] == from[i] + 1;
         run_end[i] = goes_on ? run_end[i + 1] : i + 1, runs += !goes_on;
     }
+#ifdef __x86_64__
+    if (allowed_tiles & AVX512 && count >= LEAST_MASKED && count >= 4 * runs)
+        return add_masked(to, source, stride, count, map, from);
+#endif
     for (int j = 0; j < count && map[j] + to.shift < to.end; j++) {
         double *restrict column = to.data + (int64_t)map[j] * to.stride;
         const double *restrict values = source + (int64_t)from[j] * stride;

@@ -65,8 +65,13 @@ int transfer(const Pieces *pieces, int count, const int64_t *chosen, const int64
             for (int r = 0; r < found; r++) {
                 double *restrict ours = pieces->values[p] + i * size + runs[r].here;
                 double *restrict theirs = matrix + rows[firsts[c] + i] * width + runs[r].there;
-                if (scale == 0) memcpy(theirs, ours, runs[r].length * sizeof *ours);
-                else for (int64_t j = 0; j < runs[r].length; j++) ours[j] += scale * theirs[j];
+                if (scale == 0) {
+                    memcpy(theirs, ours, runs[r].length * sizeof *ours);
+                    continue;
+                }
+                /* The pieces are not in the cache, so fetch the same run two rows on. */
+                for (int64_t j = 0; j < runs[r].length + 7; j += 8) __builtin_prefetch(ours + 2 * size + j);
+                for (int64_t j = 0; j < runs[r].length; j++) ours[j] += scale * theirs[j];
             }
     }
     free(runs);
