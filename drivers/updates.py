@@ -53,7 +53,9 @@ def speed() -> None:
     Table("update_speed").add(
         build=build,
         cholmod=cholmod,
+        first=updates[0],
         update=update,
+        first_over_build=build / updates[0],
         over_build=build / update,
         over_cholmod=cholmod / update,
     )

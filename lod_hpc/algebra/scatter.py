@@ -53,11 +53,12 @@ class Pieces:
         if given:  # then no piece should keep the memory of others alive
             self.values = [given[p] if p in given else np.zeros(s) for p, s in enumerate(shapes)]
             assert [values.shape for values in self.values] == shapes
+            addresses = np.array(_addresses(self.values), np.uintp)
         else:
-            ends = np.cumsum(heights * np.diff(starts))
-            parts = np.split(np.zeros(ends[-1] if len(ends) else 0), ends)
-            self.values = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
-        addresses = np.array(_addresses(self.values), np.uintp)
+            offsets = 8 * offsets_of(heights * np.diff(starts))
+            whole, places = np.zeros(offsets[-1] // 8), zip(shapes, offsets.tolist(), strict=False)
+            self.values = [np.ndarray(shape, float, whole, offset) for shape, offset in places]
+            addresses = (whole.ctypes.data + offsets).astype(np.uintp)
         self._arrays = (self.row_starts, starts, self.columns, addresses)
         self._handle = np.array(_addresses(self._arrays), np.uintp)
 

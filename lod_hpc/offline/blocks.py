@@ -14,7 +14,7 @@ from lod_hpc.geometry.mesh import CoarseMesh
 from lod_hpc.geometry.patches import Patch
 from lod_hpc.offline.elements import Elements
 from lod_hpc.offline.plan import Plan
-from lod_hpc.support.arrays import Floats, Integers, join, offsets_of
+from lod_hpc.support.arrays import Floats, Integers, join, offsets_of, ranges
 
 Parts = Mapping[int, tuple[Integers, Floats]]
 
@@ -107,9 +107,14 @@ class Blocks(Sequence[Block]):
 
     def add_by_entity(self, parts: Parts, scale: float = 1.0) -> None:
         """Add a multiple of what `by_entity` gave for some of our elements."""
-        for entity, (columns, values) in parts.items():
-            piece = np.searchsorted(self._entities, [entity])
-            self.pieces.add(Rows(piece, 0 * piece, np.arange(len(values))), columns, values, scale)
+        pieces = np.searchsorted(self._entities, list(parts)).tolist()
+        for piece, (columns, values) in zip(pieces, parts.values(), strict=True):
+            own_columns, own = self.pieces[piece]
+            if np.array_equal(own_columns, columns):
+                own += scale * values
+            elif values.size:
+                at = Rows(np.array([piece]), np.zeros(1, np.int64), np.arange(len(values)))
+                self.pieces.add(at, columns, values, scale)
 
     def exchanged(
         self, taken: "Blocks", given: "Blocks", renumbered: Callable[[Integers], Integers]
@@ -128,9 +133,11 @@ class Blocks(Sequence[Block]):
             del shared[piece]
         total = Blocks(self._mesh, columns, shared=shared)
         for term, scale in ((self, 1.0), (taken, -1.0)):
-            for entity, (old, values) in term.by_entity(changed).items():
-                new = renumbered(old)
-                total.add_by_entity({entity: (new[new >= 0], values[:, new >= 0])}, scale)
+            parts = dict(term.by_entity(changed))
+            for entity, (old, values) in parts.items():
+                if (new := renumbered(old)) is not old:
+                    parts[entity] = new[new >= 0], values[:, new >= 0]
+            total.add_by_entity(parts, scale)
         total.add_by_entity(given.by_entity(changed))
         return total
 
@@ -148,14 +155,13 @@ class Blocks(Sequence[Block]):
     @cached_property
     def rows(self) -> Integers:
         """The row in `pieces` of each row of the blocks, element after element."""
-        starts, rows = self.pieces.row_starts, []
-        for at in map(self._rows, range(len(self))):
-            heights = np.diff(at.firsts, append=len(at.rows))
-            rows.append(np.empty(len(at.rows), np.int64))
-            rows[-1][at.rows] = np.arange(len(at.rows)) + (starts[at.pieces] - at.firsts).repeat(
-                heights
-            )
-        return join(rows, np.int64)
+        orders = [self._rows(index).rows for index in range(len(self))]
+        starts, pieces = self.pieces.row_starts, self._pieces.ravel()
+        heights = np.array([len(order) for order in orders], np.int64)
+        rows = np.empty(heights.sum(), np.int64)
+        places = join(orders, np.int64) + offsets_of(heights)[:-1].repeat(heights)
+        rows[places] = ranges(starts[pieces], np.diff(starts)[pieces])
+        return rows
 
     def _rows(self, index: int) -> Rows:
         """Where the block of an element has its pieces."""

@@ -20,6 +20,7 @@ from lod_hpc.offline.model import CoarseModel
 from lod_hpc.offline.plan import Plan
 from lod_hpc.online.estimator import Estimator, Iterate
 from lod_hpc.online.loads import Loads, condense_loads
+from lod_hpc.parallel.memory import spare
 from lod_hpc.problem.sources import Source
 from lod_hpc.support.arrays import Floats
 
@@ -114,7 +115,11 @@ class CondensedAnswer(Answer):
         return nodal
 
     def estimate(self) -> Estimate:
-        return self.nodal.estimate() if self.is_in_doubt else self.plain_estimate()
+        if not self.is_in_doubt:
+            return self.plain_estimate()
+        elements = self.estimator.model.elements  # whose factors are now needed three times
+        elements.budget.bytes = max(elements.budget.bytes, spare(elements.ranks))
+        return self.nodal.estimate()
 
     def plain_estimate(self) -> Estimate:
         """The estimate that takes the matrices S_K for exact. Collective."""
