@@ -100,7 +100,7 @@ class CondensedAnswer(Answer):
             return self
         low, high = domain.extremes
         is_hopeless = high > _HIGHEST_CONTRAST * low
-        if not is_hopeless and self.estimator.leakage(self._state) <= 1e-4 * self.energy:
+        if not is_hopeless and self._leaks_less_than(1e-4 * self.energy):
             return self.nodal if domain.has_zeros else self
         nodal = self.nodal
         if is_hopeless or abs(nodal.energy - self.energy) > 1e-3 * nodal.energy:
@@ -152,6 +152,12 @@ class CondensedAnswer(Answer):
     def _state(self) -> Floats:
         basis = self.estimator.model.basis
         return basis.combine(self.weights) if self.state is None else self.state
+
+    def _leaks_less_than(self, energy: float) -> bool:
+        """A purely coarse solve avoids forming its state if it can. Collective."""
+        if self.state is None and self.estimator.leakage_bound(self.weights) <= energy:
+            return True
+        return self.estimator.leakage(self._state) <= energy
 
     def _iterated(self, tolerance: float, most_steps: int) -> "CondensedAnswer":
         estimator, loads, state = self.estimator, self.loads, self._state

@@ -95,6 +95,22 @@ class Estimator:
         )
         return float(np.finfo(float).eps * self._ranks.sum(diagonal @ state[:, 0] ** 2))
 
+    def leakage_bound(self, weights: Floats) -> float:
+        """At least the `leakage` of a combination without lifts, and cheaper. Collective."""
+        squares = weights[: len(self._leakages), 0] ** 2
+        return float(np.finfo(float).eps * self._ranks.sum(self._leakages @ squares))
+
+    @cached_property
+    def _leakages(self) -> Floats:
+        """Each basis function's share, since a sum of n terms has (Σ x)² ≤ n Σ x²."""
+        basis, owned = self.model.basis, self._elements.owned
+        shares = np.zeros(len(basis.reach))
+        with self._ranks.together():
+            for number, (places, states) in zip(owned, basis.states(owned), strict=True):
+                diagonal = self._elements[number].energy.diagonal()
+                shares[places] += len(places) * (states**2 @ diagonal)
+        return shares
+
     def _conjugate_gradients(
         self, residual: Floats, is_galerkin: bool
     ) -> Iterator[tuple[Floats, Floats]]:

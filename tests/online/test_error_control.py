@@ -85,3 +85,12 @@ def test_less_memory_means_fewer_layers(monkeypatch):
 def test_a_tolerance_out_of_reach_says_what_was_reached():
     with pytest.raises(SolverError, match=r"not met: the error reached is \d\.\d\de-1\d"):
         solve_to_tolerance(MultiscaleSpace(Box(4), rough((20, 20)), build=False), 1, 1e-19)
+
+
+@pytest.mark.parametrize("method", ["splod", "adapted"])
+def test_the_cheap_bound_on_round_off_is_above_the_one_from_the_state(method):
+    space = MultiscaleSpace(Box(4), rough((24, 24), 1e10), None, 1, 1, method)
+    answer = space.solve("1 + x*y", projected_load=True)._answer
+    estimator = answer.estimator
+    leakage = estimator.leakage(estimator.model.basis.combine(answer.weights))
+    assert leakage < estimator.leakage_bound(answer.weights) < 1e4 * leakage
