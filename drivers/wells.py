@@ -1,8 +1,4 @@
-"""SPE10 with its five wells: new controls and new positions, beside the fine method.
-
-The fine method needs as many solves as the multiscale one, so its times are that count times the
-measured time of one solve.
-"""
+"""SPE10 with its five wells: new controls and new positions, beside the fine method."""
 
 import argparse
 import time
@@ -35,25 +31,22 @@ def stages(patterns: int, positions: int) -> Iterator[tuple[str, list[list[Well]
     yield f"{positions} new injectors", [five_spot(random, tuple(at)) for at in places]
 
 
-def main(layers: int, patterns: int, positions: int) -> None:
+def main(layers: int, patterns: int, positions: int, methods: list[str]) -> None:
     """Write results/wells.csv."""
     table = Table("wells")
     field = read_field(data_file("spe10/model2.npz"), window=f"z=0:{layers}")
-    start, box = time.perf_counter(), Box(size=(1200, 2200, 2 * layers))
-    space = MultiscaleSpace(box, field, dirichlet_sides=())
-    table.add(stage="offline", seconds=time.perf_counter() - start, solves=0)
-    for stage, sets in stages(patterns, positions):
-        start, before = time.perf_counter(), space.profile.counts["well_solves"]
-        for wells in sets:
-            space.solve(wells=wells)
-        solves = space.profile.counts["well_solves"] - before
-        table.add(stage=stage, seconds=time.perf_counter() - start, solves=solves)
-    del space
-    fine = MultiscaleSpace(box, field, method="fine", dirichlet_sides=())
-    for stage in ("fine method, first solve", "fine method, further solve"):
-        start = time.perf_counter()
-        fine.solve(wells={(610, 1105, 1): 1, (10, 5, 1): -1})
-        table.add(stage=stage, seconds=time.perf_counter() - start, solves=1)
+    for method in methods:
+        start, box = time.perf_counter(), Box(size=(1200, 2200, 2 * layers))
+        space = MultiscaleSpace(box, field, method=method, dirichlet_sides=())
+        for stage, sets in [("offline", []), *stages(patterns, positions)]:
+            before, pressure = space.profile.counts["well_solves"], 0.0
+            for wells in sets:
+                pressure = space.solve(wells=wells).wells[0].pressure
+            solves = space.profile.counts["well_solves"] - before
+            seconds = time.perf_counter() - start
+            table.add(method=method, stage=stage, seconds=seconds, solves=solves, last=pressure)
+            start = time.perf_counter()
+        del space
 
 
 if __name__ == "__main__":
@@ -61,4 +54,5 @@ if __name__ == "__main__":
     parser.add_argument("--layers", type=int, default=85)
     parser.add_argument("--patterns", type=int, default=100)
     parser.add_argument("--positions", type=int, default=100)
+    parser.add_argument("--methods", nargs="+", default=["auto", "fine"])
     main(**vars(parser.parse_args()))
