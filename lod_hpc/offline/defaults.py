@@ -68,8 +68,9 @@ def coarse_counts(
         typical = min(max(_mean(fine) / 4, 8), 16)
     least, unequal = (1 if degree is None else degree) + 3, 0.4
     is_large = len(fine) == 3 and fine.prod() > _FEW_ELEMENTS * typical**3
-    if is_large and kind == "total" and least <= 4 and method != "fine":
+    if is_large and kind == "total" and least <= 4 and method != "fine" and along is None:
         # With so few moments, a patch's time is its factorisation, and smaller elements pay.
+        # They do not with strong anisotropy, whose modes make the coarse system large.
         typical, unequal = 5.8, 0.1
     stretch = (_mean(widths) / widths) ** 0.5
     if along is not None:

@@ -68,3 +68,12 @@ def test_a_degree_or_a_method_means_the_polynomials_of_the_paper():
         assert free.vary(**given, build=False).polynomials == "coordinate"
     with pytest.raises(InputError, match="unknown polynomials 'full'"):
         MultiscaleSpace(*problem, polynomials="full")
+
+
+def test_small_elements_are_not_for_strong_anisotropy():
+    def elements(values):
+        space = MultiscaleSpace(Box(), np.broadcast_to(values, (36, 36, 36, 3)), build=False)
+        return space._discretisation.plan.domain.mesh.size
+
+    assert elements([1.0, 1, 1]) == 6**3
+    assert elements([1, 1, 0.02]) < 5**3
