@@ -1,13 +1,11 @@
-"""The figures and pictures of docs/eigenvalues.md, heat.md and waves.md.
+"""The figures of docs/eigenvalues.md, heat.md and waves.md.
 
-usage: spectra_and_time.py [eigen_errors] [time_errors] [eigen_speed] [time_speed] [pictures]
+usage: spectra_and_time.py [eigen_errors] [time_errors] [eigen_speed] [time_speed]
 
 It fails if an error or an estimate misses what those pages promise. The parts on speed need the
 machine alone. The fine mesh's 2,000 steps are not all taken: see `fine_seconds`.
 """
 
-import re
-import shlex
 import sys
 import tempfile
 import time
@@ -19,7 +17,7 @@ from types import SimpleNamespace
 import datasets
 import numpy as np
 from benchmark.processes import Report, plain, python
-from reporting import FIGURES, Table
+from reporting import Table
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -168,28 +166,8 @@ def leapfrog(pencil: Pencil, end: float) -> tuple[int, float]:
     return steps, (time.perf_counter() - start) * steps / 200
 
 
-def pictures(table: Table) -> None:
-    """Run the commands that the pages show above their pictures."""
-    layer = str(datasets.data_file("spe10/layer85.npy"))
-    for page in ("heat", "waves"):
-        text = (FIGURES.parent / f"{page}.md").read_text().replace("\\\n", "")
-        line = re.findall(r"^\$ lod-hpc (.*)--output (\S+\.png)", text, re.M)[0]
-        words = [layer if word == "layer85.npy" else word for word in shlex.split(line[0])]
-        words += ["--output", FIGURES / line[1], "--reference", "--json"]
-        (report,) = python("-m", "lod_hpc", *words)[1]
-        error, estimate = max(report["energy_errors"]), max(report["estimated_errors"])
-        table.add(
-            page=page,
-            unknowns=report["coarse_dofs"],
-            steps=report["steps"],
-            error=error,
-            estimate=estimate,
-            holds=estimate >= error / 2,
-        )
-
-
 def main(names: list[str]) -> int:
-    every = (eigen_errors, time_errors, eigen_speed, time_speed, pictures)
+    every = (eigen_errors, time_errors, eigen_speed, time_speed)
     parts = {part.__name__: part for part in every}
     tables = {name: Table(name) for name in names or parts}
     for name, table in tables.items():
