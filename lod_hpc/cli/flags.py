@@ -63,7 +63,12 @@ GROUPS = {
         Flag("coarse", _GRID, "coarse elements (default: to suit the fine grid)"),
         Flag("size", _GRID, "lengths (default: the file's, else 1)"),
         Flag("dimension", "1|2|3", "where no file and no other flag tells it (default: 2)"),
-        Flag("periodic", "x,y,z", "join the two sides of the box along these axes, or along all"),
+        Flag(
+            "periodic",
+            "x,y,z",
+            "join the two sides of the box along these axes, or along all",
+            True,
+        ),
         Flag("mesh", "FILE.msh", "a Gmsh mesh as the coarse mesh, in place of a box"),
         Flag("refine", "K", "uniform refinements of the mesh (default: 3)"),
     ],

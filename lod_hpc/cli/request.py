@@ -266,6 +266,10 @@ class Request:
             Box(self.coarse, self.size, self.fine, None, self.dimension)
         )
 
+    @property
+    def _periodic(self) -> str | bool:
+        return ",".join(self.arguments.periodic or ()) or False
+
     def _box(self) -> Box:
         fine = self.fine
         size: Any = self.size
@@ -278,7 +282,7 @@ class Request:
                 dimension = len(grids[0].shape)
             fine = fine or defaults.fine_cells(dimension)
         dimension = self.dimension or (dimension if grids else None)
-        return Box(self.coarse, size, fine, None, dimension, self.arguments.periodic or False)
+        return Box(self.coarse, size, fine, None, dimension, self._periodic)
 
     def _check_loaded(self, space: "lod_hpc.MultiscaleSpace") -> None:
         flags, stored = self.arguments, space.parameters
@@ -297,7 +301,7 @@ class Request:
         }
         if flags.periodic:
             axes, joined = [AXES.index(name) for name in stored["axes"]], stored.get("periodic", [])
-            if list(compress(AXES, periodic_axes(Box(periodic=flags.periodic), axes))) != joined:
+            if list(compress(AXES, periodic_axes(Box(periodic=self._periodic), axes))) != joined:
                 clashes["periodic"] = f"the periodic axes {', '.join(joined) or 'none'}"
         sides = self.dirichlet_sides
         if not (flags.dirichlet or flags.neumann) and flags.update:  # then --robin gives H alone

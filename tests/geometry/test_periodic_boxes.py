@@ -92,7 +92,7 @@ def test_the_flag_its_outputs_and_its_stored_space(command):
     assert status == 0 and "along x, y" in out
     (piece,) = Path().rglob("*.vtu")
     assert len(meshio.read(piece).points) == 17**2
-    report = command.json("solve", "--load", "s.h5", "--rhs", WAVE, "--periodic", "y,x")
+    report = command.json("solve", "--load", "s.h5", "--rhs", WAVE, "--periodic=y", "--periodic=x")
     assert (report["periodic"], report["fine_dofs"], report["boundary_flux"]) == (
         ["x", "y"],
         256,

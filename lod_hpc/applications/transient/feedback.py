@@ -48,7 +48,7 @@ class WellFeedback:
             solved = np.array([basis.solve(shift, row) for row in self.rows])
             products = np.array([basis.dot(self.rows, one) for one in solved])
             self._solved = shift, solved, np.linalg.inv(self._wells.resistance + products.T)
-            self._cancels = (products.diagonal() > 1e4 * self._wells.resistance.diagonal()).any()
+            self._cancels = any(products.diagonal() > 1e4 * self._wells.resistance.diagonal())
         solution = self._solve(load)
         if self._cancels:  # as in a long step in a closed reservoir, which only a well anchors
             image = self.stiffness_times(solution) + shift * basis.mass_times(solution)
