@@ -229,14 +229,12 @@ class FineAnswer(Refinable, Answer):
     ) -> None:
         self.problem, self.coefficients, self.steps = problem, coefficients, steps
         self._solver, self._loads, self._lifts = solver, loads, lifts
-        domain, self._values = solver.domain, solver.system.expand(coefficients)
+        domain, self._values = solver.domain, self._expanded()
         shares, sums = side_lifts(domain, 0), np.zeros(len(domain.boundary.sides) + 1)
         # One array, whose memory goes back to the system as that of many small ones would not.
         residuals, room = dict(loads), domain.grid.split(np.empty(domain.grid.offsets[-1]))
         with domain.ranks.together():
             for element, nodal in self._values.items():
-                if element in lifts:
-                    nodal[: len(lifts[element])] += lifts[element]
                 if nodal.any():
                     operator = domain.operator(element)
                     forces = operator.apply(nodal)
@@ -254,6 +252,12 @@ class FineAnswer(Refinable, Answer):
 
     def on(self, element: int) -> Floats:
         return self._values[element] + self._offset
+
+    def _expanded(self) -> dict[int, Floats]:
+        values = self._solver.system.expand(self.coefficients)
+        for element, lift in self._lifts.items():
+            values[element][: len(lift)] += lift
+        return values
 
     @property
     def error(self) -> float:
@@ -310,7 +314,12 @@ class FineAnswer(Refinable, Answer):
     @cached_property
     def probe(self) -> Correction:
         """An estimate of the algebraic error e from A e = r, by a few CG iterations."""
-        return self._iteration.probe(self._residual)
+        if not isinstance(self._solver.system, BoxSystem):
+            return self._iteration.probe(self._residual)
+        del self._values  # or they would set the peak of a scan's memory
+        found = self._iteration.probe(self._residual)
+        self._values = self._expanded()
+        return found
 
     @cached_property
     def _noise(self) -> float:
