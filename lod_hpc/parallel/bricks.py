@@ -98,7 +98,7 @@ class Bricks:
         for first, offsets, part in self._received(by_element, self._nodes):
             if part.any():
                 sums[first:][offsets] += part
-        sums += self._halo.add(sums[self.ghosts])
+        self._halo.add(sums[self.ghosts], to=sums)
         sums[self.ghosts] = 0
         return sums
 
@@ -139,9 +139,13 @@ class Bricks:
 
 
 def _brick_counts(coarse: Sequence[int], fine: Sequence[int], ranks: int) -> list[int]:
-    """The bricks along each axis that make the largest one smallest, ghosts included."""
+    """The bricks along each axis that make the largest one smallest, ghosts included.
+
+    Ties go to cuts across x, then y, as the elements' do. So most elements stay on their ranks.
+    """
     counts = grid_indices([min(count, ranks) for count in coarse[:-1]] + [1]) + 1
     counts = counts[counts.prod(axis=1) <= ranks]
     counts[:, -1] = np.minimum(ranks // counts.prod(axis=1), coarse[-1])
     widths = np.ceil(np.divide(coarse, counts)) * np.divide(fine, coarse) + 2
-    return counts[np.argmin([prod(row) for row in widths.round().tolist()])].tolist()
+    pairs = zip(widths.round().tolist(), counts.tolist(), strict=True)
+    return max((-prod(row), along) for row, along in pairs)[1]

@@ -31,9 +31,9 @@ class Scatter:
         self._move("bcast", owned, used, MPI.REPLACE, self._lent)
         return used
 
-    def add(self, used: Floats) -> Floats:
-        """This rank's part of the sum of what all ranks contribute."""
-        owned = np.zeros((self._owned, *used.shape[1:]))
+    def add(self, used: Floats, to: Floats | None = None) -> Floats:
+        """This rank's part of the sum of what all ranks contribute, perhaps added `to` an array."""
+        owned = np.zeros((self._owned, *used.shape[1:])) if to is None else to
         self._move("reduce", used, owned, MPI.SUM, self._borrowed)
         return owned
 
