@@ -263,7 +263,7 @@ class Simulation:
             )
         found = np.ravel([extremes(frame) for frame in frames]), values[np.isfinite(values)]
         known = np.concatenate([[x for x in (low, high) if np.isfinite(x)], *found])
-        span = np.ptp(known) + 1e-5 * np.abs(known).max() or 1.0
+        span = np.ptp(known) + 1e-7 * np.abs(known).max() or 1.0
         beyond = [float(np.max([low - one, one - high], initial=0) / span) for one in found]
         return (low, high), (beyond[0], beyond[1])
 

@@ -20,6 +20,8 @@ from lod_hpc.support.profile import Profile
 # A frame is measured against its own norm, but no less than this share of the largest so far...
 _SHARE_OF_EARLIER = {1: 1e-6, 2: 0.05}  # as heat decays to nothing, and a wave passes through zero
 _SHARE_OF_LATER = {1: 1e-6, 2: 1e-3}  # ... and this share of the largest of all
+# The share of the noise floor from which a change is real, and the floor for such a change.
+_ROUND_OFF, _SHARE_OF_SIGNAL = 1e-4, 0.01
 _AT_REST = 0.05  # the share of its amplitude below which a wave is passing through zero
 
 
@@ -102,9 +104,11 @@ class Trajectory:
         In the mass, a constant that does not change is left out, such as the 300 of 300 K.
         """
         system, root = self.system, self.outputs.eigenvalue**0.5
-        energy, (_, whole, speed) = self.sizes, self.norms.T
+        (_, whole, speed), (first, changes) = self.norms.T, self._changes
+        energy = np.minimum(self.sizes, first + changes[:, 0])
         moved = [system.norms(y - system.start[0])[1] for y in self.states[:, 0]]
-        sizes = np.column_stack([energy, np.minimum(whole, moved + energy / root)])
+        spread = np.maximum(moved, changes[:, 1]) + np.minimum(energy, first) / root
+        sizes = np.column_stack([energy, np.minimum(whole, spread)])
         sizes = np.maximum(sizes, np.outer(self.amplitudes, [1, 1 / root]))
         peaks = np.maximum(
             sizes, np.outer(np.hypot(energy, speed), [1, 1 / root]) * (system.order - 1)
@@ -115,9 +119,27 @@ class Trajectory:
         floors = _SHARE_OF_EARLIER[system.order] * peaks + _SHARE_OF_LATER[system.order] * peaks[-1]
         # A constant has no energy but that of its round-off.
         noise = 1e-7 + 1e5 * (np.finfo(float).eps * system.pencil.space.plan.round_off) ** 0.5
-        return np.maximum(sizes, floors + np.outer(min(noise, 1e-3) * whole, [root, 1])).clip(
-            1e-290
+        lowest, signal = min(noise, 1e-3) * whole, changes[:, 1].max()
+        if signal > _ROUND_OFF * lowest.max():  # a faint signal on a large background
+            lowest = np.minimum(lowest, _SHARE_OF_SIGNAL * signal)
+        return np.maximum(sizes, floors + np.outer(lowest, [root, 1])).clip(1e-290)
+
+    @cached_property
+    def _changes(self) -> tuple[float, Floats]:
+        """The first state's energy norm, and both norms of each state's difference from it.
+
+        Unlike `norms`, these lose no digits to a constant background.
+        """
+        system, changes = self.system, []
+        start, before = (
+            system.start[0],
+            system.derivative(1e-20 * self.outputs.times[-1], self.grid),
         )
+        for time, y in zip(self.outputs.times, self.states[:, 0], strict=True):
+            now = system.derivative(time, self.grid)
+            gains = {one: now.get(one, 0) - before.get(one, 0) for one in now | before}
+            changes.append(system.norms(y - start, gains))
+        return system.function(start, before).norms().energy, np.array(changes)
 
     @cached_property
     def probe_scales(self) -> Floats:
