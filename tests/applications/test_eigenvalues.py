@@ -159,3 +159,10 @@ def test_a_dry_run_counts_the_eigenvalues(command):
     )
     modes = 400 * 257**2 * 8
     assert many["estimated_memory_bytes"] > few["estimated_memory_bytes"] + modes
+
+
+def test_a_large_reaction_goes_to_the_fine_mesh_at_once():
+    space = MultiscaleSpace(Box(fine=32), 1, reaction=1e6, build=False)
+    with pytest.warns(LodWarning, match="fine problem is solved instead"):
+        values = eigenpairs(space, 3).values
+    assert values - 1e6 == pytest.approx(np.pi**2 * np.array([2, 5, 5]), rel=5e-3)

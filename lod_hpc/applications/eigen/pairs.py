@@ -8,7 +8,7 @@ residual r of a mode tells its relative error, r·A⁻¹r / λ.
 import warnings
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ _MARGIN, _ROUGH_MARGIN, _LEAST_MARGIN = 10.0, 20.0, 3.0
 _SPARE = 4  # further modes, which keep those just beyond the last from slowing its improvement
 _MOST_SPACES, _MOST_SEARCHES = 8, 20
 _MILD = 10.0  # up to this contrast, localisation affects all modes alike
+_MOST_MODES = 0.3  # as a share of the fine unknowns
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def eigenpairs(
             return None
         if sizing.is_crowded(space, missing):
             return sizing.larger_space(space, medium, "resolution", top, missing)
-        return sizing.resolving(space, medium, _ROUGH_MARGIN * min(top, 2 * missing))
+        return _resolving(space, medium, _ROUGH_MARGIN * min(top, 2 * missing))
 
     (space, block, missing), _ = sizing.enlarge(space, run, larger, _MOST_SPACES if is_free else 1)
     is_resolved = missing >= _LEAST_MARGIN * block.values[count - 1]
@@ -175,7 +176,7 @@ def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> Multisca
     cut = _LEAST_MARGIN * 2 * top
     for _ in range(_MOST_SPACES):
         with quietly():
-            pilot = sizing.resolving(space, medium, cut, method="adapted", oversampling=0)
+            pilot = _resolving(space, medium, cut, method="adapted", oversampling=0)
         if not pilot.is_multiscale:
             break
         build(pilot, medium, _footprint(pilot, medium, count))
@@ -185,7 +186,17 @@ def _first_space(space: MultiscaleSpace, medium: Medium, count: int) -> Multisca
         if top < cut:
             break
         cut = min(_LEAST_MARGIN * top, 5 * cut)
-    return sizing.resolving(space, medium, _ROUGH_MARGIN * min(top, cut))
+    return _resolving(space, medium, _ROUGH_MARGIN * min(top, cut))
+
+
+def _resolving(
+    space: MultiscaleSpace, medium: Medium, cut: float, **changes: Any
+) -> MultiscaleSpace:
+    """A large reaction lifts the whole spectrum, so that most fine modes count as slow."""
+    is_lifted = space.parameters.get("has_reaction") and "method" in space.plan.open
+    if is_lifted and medium.modes_below(cut) > _MOST_MODES * space.fine_dofs:
+        return sizing.on_fine_mesh(space, "a large share of the fine unknowns")
+    return sizing.resolving(space, medium, cut, **changes)
 
 
 def _shift(space: MultiscaleSpace, medium: Medium) -> float:
