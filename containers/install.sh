@@ -78,11 +78,7 @@ create_virtual_environment() {
 }
 
 has_pinned() { [[ -d $site/$1-$(sed -n "s/^$1==//p" "$pins").dist-info ]]; }
-pip_install() {
-    # Python compiles the few modules that are used as it imports them, but not in a read-only image.
-    $runtime_only || set -- --no-compile "$@"
-    "$python" -m pip install --constraint "$pins" "$@"
-}
+pip_install() { "$python" -m pip install --constraint "$pins" "$@"; }
 # Without isolation, so that all extensions are built against the same NumPy, mpi4py and PETSc.
 pip_build() { pip_install --verbose --no-build-isolation "$@"; }
 
