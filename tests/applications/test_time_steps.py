@@ -152,12 +152,13 @@ def test_a_frame_in_which_a_wave_passes_through_zero_is_measured_by_its_amplitud
     assert np.all(np.array(result.errors())[:, 0] <= 2 * result.estimated_errors)
 
 
-@pytest.mark.parametrize(("program", "method"), [(heat, "splod"), (wave, "fine")])
-def test_a_large_background_changes_no_estimate(program, method):
-    space = MultiscaleSpace(Box((4, 2), (20, 1), (32, 8)), 1.0, None, 1, 1, method)
+@pytest.mark.parametrize(("program", "method", "a"), [(heat, "splod", 100), (wave, "fine", 1)])
+def test_a_large_background_changes_no_estimate(program, method, a):
+    space = MultiscaleSpace(Box((4, 2), (20, 1), (32, 8)), a, None, 1, 1, method)
     data = {"pulse": "sin(6*t)", "end": 2, "probes": [(6, 0.5), (7, 0.5)]}
     source = "exp(-(x - 6)^2) * sin(pi*y)"
     plain, raised = (program(space, source, initial=p, dirichlet=p, **data) for p in (0, 1e6))
-    assert raised.steps == pytest.approx(plain.steps, rel=0.5)
-    assert raised.estimated_probe_errors == pytest.approx(plain.estimated_probe_errors, rel=0.3)
+    assert raised.steps == plain.steps
     assert raised.estimated_time_error == pytest.approx(plain.estimated_time_error, rel=0.3)
+    errors = abs(raised.probe_values - raised.reference().probe_values).max(axis=0)
+    assert (errors < 2 * raised.estimated_probe_errors * np.ptp(raised.probe_values, axis=0)).all()

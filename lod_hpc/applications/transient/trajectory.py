@@ -76,7 +76,10 @@ class Trajectory:
                 system.norms(rate, system.derivative(time, self.grid, 1))[1] for rate in rates
             ]
             norms.append([*system.norms(y, system.derivative(time, self.grid)), sum(speeds)])
-        return np.array(norms)
+        found, (first, changes) = np.array(norms), self._changes
+        # Beside a large constant, round-off may break the triangle inequality.
+        found[:, 0] = found[:, 0].clip(abs(first - changes[:, 0]), first + changes[:, 0])
+        return found
 
     @cached_property
     def sizes(self) -> Floats:
@@ -105,7 +108,7 @@ class Trajectory:
         """
         system, root = self.system, self.outputs.eigenvalue**0.5
         (_, whole, speed), (first, changes) = self.norms.T, self._changes
-        energy = np.minimum(self.sizes, first + changes[:, 0])
+        energy = self.sizes
         moved = [system.norms(y - system.start[0])[1] for y in self.states[:, 0]]
         spread = np.maximum(moved, changes[:, 1]) + np.minimum(energy, first) / root
         sizes = np.column_stack([energy, np.minimum(whole, spread)])
@@ -128,7 +131,7 @@ class Trajectory:
     def _changes(self) -> tuple[float, Floats]:
         """The first state's energy norm, and both norms of each state's difference from it.
 
-        Unlike `norms`, these lose no digits to a constant background.
+        These lose no digits to a constant background.
         """
         system, changes = self.system, []
         start, before = (
