@@ -28,6 +28,7 @@ Space = TypeVar("Space")
 _LARGE_ERROR = 0.05
 _DERIVATIVES_ERROR = 0.005  # in energy. A derivative has about the sum of two solutions' errors.
 _FLAT = 1e-4  # the share of the energy norm below which the gradient counts as zero
+_ROUND_OFF = 1e-6
 _CURES = {
     "oversampling": "Give a --tolerance, or use a larger --oversampling{other_method}.",
     "reuse": "Patches were kept from an earlier coefficient: lower --reuse, or give a --tolerance.",
@@ -204,7 +205,10 @@ class Solution(FineFunction, Generic[Space]):
         with self._profile.phase("estimate"):
             answer = self._answer.improved(_DERIVATIVES_ERROR / scale, 100)
             estimate = answer.estimate()
-        if not (estimate.is_reliable and scale * estimate.error < 2 * _DERIVATIVES_ERROR):
+        # An estimate that is mere round-off may be far off, and the solution still good enough.
+        is_exact = max(scale * estimate.error, self._discretisation.plan.round_off) < _ROUND_OFF
+        is_close = estimate.is_reliable and scale * estimate.error < 2 * _DERIVATIVES_ERROR
+        if not (is_close or is_exact):
             message = "a derivative rests on a solution that may be wrong by more than 1%."
             warnings.warn(f"{message} {self._cure(estimate.limited_by)}", LodWarning, stacklevel=2)
         return FineFunction(self.domain, answer.on)
