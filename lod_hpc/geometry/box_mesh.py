@@ -133,11 +133,6 @@ class BoxMesh(CoarseMesh):
             points = points[:, self.axes]  # without the axes that were dropped
         return super().own_coordinates(points)
 
-    def next_along(self, axis: int, elements: Integers) -> Integers:
-        """The neighbours of `elements` across their upper faces along `axis`."""
-        index = (self.index[elements] + (np.arange(self.dimension) == axis)) % self.coarse
-        return self._element_at[tuple(index.T)].astype(np.int64)
-
     def star(self, vertex: int) -> Integers:
         elements = self._stars[vertex]
         return elements[elements >= 0]
