@@ -38,15 +38,6 @@ def unapplied(field):
     return " ".join(notice.rpartition(": ")[2] for notice in field.notices if "not appl" in notice)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_content(name, content, **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_field(tmp_path / name, **options)
-
-    return read_content
-
-
 PLANE, BLOCK, SCAN = ramp(6, 4), ramp(4, 3, 2), ramp(6, 4, 5)
 TOP = np.stack([but(ramp(4, 3), 1, 0)] * 2)
 CASES = [

@@ -21,15 +21,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 VALUES = np.arange(1, 25, dtype=np.uint16).reshape(2, 3, 4)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_content(name, content, **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_field(tmp_path / name, **options)
-
-    return read_content
-
-
 def bounds(field):
     return [[edges[0], edges[-1]] for edges in field.edges]
 
